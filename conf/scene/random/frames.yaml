@@ -1,0 +1,14 @@
+_target_: unfold.scenes.Mixture
+scenes:
+  - &profile
+    _target_: unfold.scenes.RadarScene
+    samples: 1024
+    oversample: 5
+    targets: [3, 8]
+    strength: [0.3, 1.0]
+    off_grid: 0.2
+    pairs: 0.6
+    snr: [-2, 24]
+  - {<<: *profile}
+  - {<<: *profile, samples: [128, 512], targets: [2, 5], snr: [3, 24]}
+  - {<<: *profile, samples: 32, chirps: 8, oversample: 3, targets: [2, 5], off_grid: 0.5, snr: [0, 24]}

@@ -1,0 +1,2 @@
+defaults:
+  - random/frames@_here_

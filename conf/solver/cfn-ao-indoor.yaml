@@ -1,0 +1,9 @@
+# @package _global_
+# The same solver for a few anchors with many blocked paths.
+name: cfn-ao-indoor
+solver:
+  _target_: unfold.CFNAO
+  layers: 15
+loss: {_target_: unfold.training.losses.position_loss, _partial_: true, knee: 2.0}
+metrics: {_target_: unfold.evaluation.metrics.position_metrics, _partial_: true, far: 10}
+training: {epochs: 10, steps: 100, batch_size: 1024, learning_rate: 0.03, validation: 8192}

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - shared/weighted-spice
+
+name: iaa

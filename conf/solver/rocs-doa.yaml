@@ -1,0 +1,8 @@
+# @package _global_
+name: rocs-doa
+solver:
+  _target_: unfold.ROCSDoA
+  layers: 10
+loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true}
+metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}
+training: {epochs: 10, steps: 50, batch_size: 32, learning_rate: 0.04, validation: 256}

@@ -1,0 +1,8 @@
+# @package _global_
+name: rocs
+solver:
+  _target_: unfold.ROCS
+  layers: 12
+loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true}
+metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
+training: {epochs: 10, steps: 80, batch_size: 64, learning_rate: 0.04, validation: 320}

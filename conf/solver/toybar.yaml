@@ -1,0 +1,13 @@
+# @package _global_
+name: toybar
+solver:
+  _target_: unfold.ToyBar
+  layers: 20
+loss: {_target_: unfold.training.losses.magnitude_doa_loss, _partial_: true}
+metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 2.0}
+training: {epochs: 6, steps: 40, batch_size: 12, learning_rate: 0.05, validation: 60}
+
+# The paper's constants from the network's start, so that the gain from learning stands alone.
+models:
+  classical-subspace: {kind: classical, start: subspace}
+  classical-subspace-cut: {kind: cut, start: subspace}

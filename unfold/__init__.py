@@ -1,0 +1,69 @@
+"""Classical and deep-unfolded solvers for radars and arrays that measure very little.
+
+The names below, with ``unfold.bounds``, ``unfold.baselines`` and ``unfold.scenes``, are the public
+interface. They load on first use, so that ``unfold --help`` does not wait for PyTorch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "core.constants": ["Constant"],
+    "core.result": ["Result"],
+    "core.solver": ["Solver"],
+    "errors": ["InputError"],
+    "io.checkpoints": ["load", "save"],
+    "physics.arrays": ["DualULA", "LinearArray", "ULA"],
+    "physics.quantizers": ["quantize"],
+    "physics.radars": ["LFMCW", "PMCW", "m_sequence"],
+    "solvers.cfn_ao": ["CFNAO"],
+    "solvers.one_bit_spice": ["OneBitSpice"],
+    "solvers.rocs": ["ROCS"],
+    "solvers.rocs_doa": ["ROCSDoA"],
+    "solvers.ros": ["RoS"],
+    "solvers.toybar": ["ToyBar"],
+    "solvers.weighted_spice": ["WeightedSpice"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted([*_HOME_OF, "baselines", "bounds", "scenes"])
+
+if TYPE_CHECKING:
+    from unfold import baselines as baselines
+    from unfold import scenes as scenes
+    from unfold.core.constants import Constant as Constant
+    from unfold.core.result import Result as Result
+    from unfold.core.solver import Solver as Solver
+    from unfold.errors import InputError as InputError
+    from unfold.io.checkpoints import load as load
+    from unfold.io.checkpoints import save as save
+    from unfold.physics import bounds as bounds
+    from unfold.physics.arrays import ULA as ULA
+    from unfold.physics.arrays import DualULA as DualULA
+    from unfold.physics.arrays import LinearArray as LinearArray
+    from unfold.physics.quantizers import quantize as quantize
+    from unfold.physics.radars import LFMCW as LFMCW
+    from unfold.physics.radars import PMCW as PMCW
+    from unfold.physics.radars import m_sequence as m_sequence
+    from unfold.solvers.cfn_ao import CFNAO as CFNAO
+    from unfold.solvers.one_bit_spice import OneBitSpice as OneBitSpice
+    from unfold.solvers.rocs import ROCS as ROCS
+    from unfold.solvers.rocs_doa import ROCSDoA as ROCSDoA
+    from unfold.solvers.ros import RoS as RoS
+    from unfold.solvers.toybar import ToyBar as ToyBar
+    from unfold.solvers.weighted_spice import WeightedSpice as WeightedSpice
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'unfold' has no attribute {name!r}")
+    if name in ("baselines", "scenes"):
+        return import_module(f"unfold.{name}")
+    if name == "bounds":
+        return import_module("unfold.physics.bounds")
+    return getattr(import_module(f"unfold.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,20 @@
+"""The ``unfold`` command. Nothing heavy is imported before the arguments are parsed."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from unfold.cli.messages import reporting
+
+CONFIGURED = ("train", "compare", "benchmark")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    with reporting():
+        if words and words[0] in CONFIGURED:
+            import_module("unfold.cli.configured").launch(words[0], words[1:])
+        else:
+            options = import_module("unfold.cli.parser").parser().parse_args(words)
+            import_module(f"unfold.cli.{options.command}").run(options)

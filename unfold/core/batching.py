@@ -1,0 +1,50 @@
+"""Operations on dataclasses of tensors whose first axis is the batch.
+
+A first axis of length one is shared by the whole batch. Other kinds of field pass through.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def tensors(record: Any) -> dict[str, Tensor]:
+    """The tensor fields of a dataclass, by name."""
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], record: T) -> T:
+    """A copy of ``record`` with ``function`` applied to each tensor."""
+    return updated(record, {name: function(value) for name, value in tensors(record).items()})
+
+
+def updated(record: T, changes: dict[str, Any]) -> T:
+    """``dataclasses.replace`` for a record whose class is not known statically."""
+    return replace(record, **changes)  # type: ignore[type-var]
+
+
+def select(record: T, index: Tensor | slice) -> T:
+    """The problems at ``index``."""
+    return map_tensors(lambda value: value if len(value) == 1 else value[index], record)
+
+
+def concatenate(records: Sequence[T]) -> T:
+    """One batch from several."""
+    if len(records) == 1:
+        return records[0]
+    names = tensors(records[0])
+    joined = {name: torch.cat([getattr(record, name) for record in records]) for name in names}
+    return updated(records[0], joined)
+
+
+def gather_rows(values: Tensor, index: Tensor) -> Tensor:
+    """Pick rows per problem: ``(B, N, ...)`` and ``(B, K)`` give ``(B, K, ...)``."""
+    trailing = values.shape[2:]
+    spread = index.reshape(*index.shape, *[1] * len(trailing)).expand(*index.shape, *trailing)
+    return values.expand(len(index), *values.shape[1:]).gather(1, spread)

@@ -1,0 +1,145 @@
+"""Checks on what users pass in. Each failure says what was expected."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core.tracing import is_tracing
+from unfold.errors import InputError
+
+Data = Tensor | np.ndarray
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above zero, got {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: str, options: Sequence[str]) -> str:
+    """One of ``options``."""
+    if value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kinds: type | tuple[type, ...], example: str) -> None:
+    """An object of one of the given classes."""
+    if not isinstance(value, kinds):
+        raise InputError(f"{name} must be like {example}, got {value!r}")
+
+
+def literal(requested: bool, unfolded: bool) -> bool:
+    """``literal=True``, which only a classical solver can honour."""
+    if requested and unfolded:
+        raise InputError("literal=True runs the paper as printed, so it needs mode='classical'")
+    return requested
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """Numbers as a real or complex tensor: double if they were double, otherwise single."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name} must be a rectangular array of numbers") from None
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold numbers, got {array.dtype}")
+        # torch takes neither reversed strides, read-only memory nor a foreign byte order.
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    if value.numel() == 0:
+        raise InputError(f"{name} is empty: its shape is {tuple(value.shape)}")
+    if value.dtype not in (torch.float64, torch.complex128):
+        value = value.to(torch.complex64 if value.is_complex() else torch.float32)
+    return value.to(device).resolve_conj()
+
+
+def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """As :func:`as_tensor`, refusing complex numbers."""
+    tensor = as_tensor(name, value, device)
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real, got complex numbers")
+    return tensor
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise ``message`` unless ``condition`` holds everywhere. Skipped where there are no values."""
+    if not is_tracing() and not condition.all():
+        raise InputError(message)
+
+
+def finite(name: str, value: Tensor) -> Tensor:
+    """No NaN and no infinity."""
+    require(value.isfinite(), f"{name} contains NaN or infinite values; remove or replace them")
+    return value
+
+
+def batch_shape(name: str, value: Tensor, **axes: int | None) -> tuple[int, ...]:
+    """The leading axes of ``value``, whose last axes must be ``axes`` (None: any length)."""
+    shape = tuple(value.shape)
+    last = shape[-len(axes) :]
+    wanted = tuple(axes.values())
+    if len(last) < len(axes) or any(a not in (None, b) for a, b in zip(wanted, last, strict=True)):
+        layout = ", ".join(axis if n is None else f"{n} {axis}" for axis, n in axes.items())
+        raise InputError(f"{name} must have shape (..., {layout}), got {shape}")
+    return shape[: -len(axes)]
+
+
+def signs(value: Any, device: torch.device, *, iq: bool) -> Tensor:
+    """One-bit data ``y``: ±1, or ±1 ± 1j if ``iq``."""
+    y = as_tensor("y", value, device) if iq else real("y", value, device)
+    expected = "±1 ± 1j" if iq else "±1"
+    if iq and not y.is_complex():
+        raise InputError(f"y must be complex signs ({expected}); combine the parts as I + 1j * Q")
+    parts = torch.view_as_real(y) if iq else y
+    if not is_tracing() and not (parts.abs() == 1).all():
+        finite("y", y)
+        raise InputError(
+            f"y must hold only signs ({expected}); map 0/1 bits with 2 * bits - 1, "
+            "or pass full-precision data through unfold.quantize"
+        )
+    return y
+
+
+def threshold(value: Any, y: Tensor) -> Tensor:
+    """The comparator's threshold, with the shape and type of ``y``. None is zero."""
+    if value is None:
+        return torch.zeros_like(y)
+    levels = finite("threshold", as_tensor("threshold", value, y.device)).to(y.dtype)
+    return broadcast("threshold", levels, tuple(y.shape))
+
+
+def broadcast(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``value`` expanded to ``shape``."""
+    pairs = zip(reversed(value.shape), reversed(shape), strict=False)
+    if value.ndim > len(shape) or any(have not in (1, want) for have, want in pairs):
+        raise InputError(f"{name} of shape {tuple(value.shape)} does not broadcast to {shape}")
+    return value.expand(shape)
+
+
+def flatten(name: str, value: Tensor, shape: tuple[int, ...], axes: int) -> Tensor:
+    """Merge the batch axes before the last ``axes`` into one, of length 1 if it is shared."""
+    last = tuple(value.shape[-axes:])
+    full = broadcast(name, value, (*shape, *last))
+    return (value if value.numel() == math.prod(last) else full).reshape(-1, *last)
+
+
+def device(name: str) -> torch.device:
+    """A device that this machine has."""
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError):
+        raise InputError(f"device {name!r} is not available here; use cpu") from None

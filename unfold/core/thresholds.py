@@ -1,0 +1,80 @@
+"""Thresholds, robust scales and norms whose gradients stay finite."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core.tracing import can_peek
+
+MAD_TO_STD = 1.4826
+Number = Tensor | float
+
+
+def gate(value: Tensor, level: Number, softness: Number) -> Tensor:
+    """0 where ``value`` is below ``level`` and 1 above it.
+
+    A ``softness`` of 0 is the papers' hard threshold. Otherwise the gate rises smoothly over a
+    band of that width relative to ``level``, so the level can be learned and zeros stay exact.
+    """
+    if not isinstance(softness, Tensor) and softness == 0:
+        return (value > level).to(value.dtype)
+    ramp = ((value / level - 1) / softness + 0.5).clamp(0, 1)
+    return ramp * ramp * (3 - 2 * ramp)
+
+
+def root(value: Tensor) -> Tensor:
+    """A square root with a finite gradient at zero."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny).sqrt()
+
+
+def power(value: Tensor) -> Tensor:
+    """The squared magnitude of each entry."""
+    return value.real.square() + value.imag.square() if value.is_complex() else value.square()
+
+
+def row_norms(value: Tensor) -> Tensor:
+    """The Euclidean norm along the last axis of a complex tensor."""
+    return torch.linalg.vector_norm(torch.view_as_real(value).flatten(-2), dim=-1)
+
+
+def scaled(value: Tensor, factor: Tensor) -> Tensor:
+    """A complex tensor times a real one, without promoting the factor to complex."""
+    return torch.view_as_complex(torch.view_as_real(value) * factor[..., None])
+
+
+def inner(a: Tensor, b: Tensor, axes: int = 2) -> Tensor:
+    """``Re <a, b>`` over the last ``axes`` axes of complex tensors, kept with length one."""
+    product = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(-axes - 1).sum(-1)
+    return product.reshape(*product.shape, *[1] * axes)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient where the denominator is positive and zero elsewhere."""
+    valid = denominator > 0
+    return numerator * valid / torch.where(valid, denominator, 1)
+
+
+def ascending(values: Tensor) -> Tensor:
+    """Sort along the last axis, NaN last."""
+    if can_peek(values) and not values.requires_grad:
+        # NumPy's vectorised sort is about ten times faster than torch's on short rows.
+        return torch.from_numpy(np.sort(values.numpy(), axis=-1))
+    return values.sort(-1).values
+
+
+def median(values: Tensor, count: Tensor | None = None) -> Tensor:
+    """The median along the last axis, kept with length one.
+
+    With ``count``, of shape ``(..., 1)``, only that many entries are numbers and the rest NaN.
+    """
+    ordered = ascending(values)
+    if count is None:
+        size = values.shape[-1]
+        return (ordered[..., (size - 1) // 2, None] + ordered[..., size // 2, None]) / 2
+    low, high = (count - 1).clamp_min(0) // 2, count // 2
+    return (ordered.gather(-1, low) + ordered.gather(-1, high)) / 2
+
+
+def robust_std(values: Tensor, count: Tensor | None = None) -> Tensor:
+    """The normalised median absolute deviation, with the conventions of :func:`median`."""
+    return MAD_TO_STD * median((values - median(values, count)).abs(), count)

@@ -1,0 +1,42 @@
+"""Shortcuts that read tensor values or keep tensors, and when they must not be taken."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def is_tracing() -> bool:
+    """Whether tensors have shapes but no values: under export, compilation or fake tensors."""
+    return torch.compiler.is_compiling() or torch._guards.detect_fake_mode() is not None
+
+
+def can_peek(tensor: Tensor) -> bool:
+    """Whether reading a value is free, so that shapes may follow the data."""
+    return tensor.device.type == "cpu" and not is_tracing()
+
+
+def table(build: Callable[..., np.ndarray], *key: Hashable, like: Tensor) -> Tensor:
+    """Return ``build(*key)`` on the device and in the precision of ``like``, built only once.
+
+    Operators are kept here and not in module buffers, because ``.double()`` skips complex
+    buffers and ``.to(dtype)`` makes them real. Callers must not write to the result.
+    """
+    convert = _convert.__wrapped__ if is_tracing() else _convert
+    return convert(build, key, like.dtype.to_real(), like.device)
+
+
+@lru_cache(maxsize=128)
+def _convert(
+    build: Callable[..., np.ndarray],
+    key: tuple[Hashable, ...],
+    real: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    values = np.ascontiguousarray(build(*key))
+    dtype = {"f": real, "c": real.to_complex()}.get(values.dtype.kind)
+    # A tensor first built during validation has to serve training too.
+    with torch.inference_mode(False):
+        return torch.from_numpy(values).to(device=device, dtype=dtype)

@@ -1,0 +1,1 @@
+"""Metrics, Monte Carlo comparison, benchmarks and plots."""

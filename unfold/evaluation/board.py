@@ -1,0 +1,105 @@
+"""TensorBoard output: one run per model, all with the same tags, so that charts are shared."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from unfold.evaluation import plots, tables
+from unfold.evaluation.trials import AnySolver, Metrics, error_by_layer, run
+from unfold.scenes.base import Batch
+
+# TensorBoard sorts its sections by name, so the numbers put the answer first.
+VERDICT = "1 who wins"
+SCORES = "2 scores on the same problems"
+BY_LAYER = "3 error against layer"
+PARAMETERS = "4 learned constants against layer"
+EXAMPLES = "5 example"
+TRAINING = "6 training"
+
+
+class Board:
+    """The runs under one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.writers: dict[str, SummaryWriter] = {}
+
+    def writer(self, model: str) -> SummaryWriter:
+        """The run of one model."""
+        if model not in self.writers:
+            path = str(self.folder / model)
+            self.writers[model] = SummaryWriter(path, flush_secs=5)
+        return self.writers[model]
+
+    def scores(self, model: str, values: Mapping[str, Any], step: int, section: str = SCORES) -> None:
+        """Add a point to each metric's chart."""
+        for name, value in values.items():
+            if isinstance(value, float) and math.isfinite(value):
+                self.writer(model).add_scalar(f"{section}/{name}", value, step)
+
+    def curve(self, model: str, tag: str, values: Sequence[float]) -> None:
+        """A chart whose steps are layers."""
+        for layer, value in enumerate(values, 1):
+            self.writer(model).add_scalar(tag, value, layer)
+
+    def figure(self, tag: str, figure: Figure, step: int = 0) -> None:
+        """Show a figure."""
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+        self.writer("unfolded").add_image(tag, pixels, step, dataformats="HWC")
+
+    def report(
+        self,
+        models: Mapping[str, AnySolver],
+        rows: Sequence[tables.Row],
+        problems: Sequence[Batch],
+        metrics: Metrics,
+        settings: Mapping[str, Any],
+        step: int = 0,
+    ) -> None:
+        """The closing comparison, also saved as ``comparison.png``.
+
+        Args:
+            models: By name, with ``unfolded`` among them.
+            rows: Each model's name, under ``model``, followed by its summarised scores.
+            problems: What the curves and the example are drawn from.
+            metrics: Scores a result.
+            settings: Shown as hyperparameters.
+            step: The training step.
+        """
+        headline, network = list(rows[0])[1], models["unfolded"]
+        shallow = [name for name in ("unfolded", "classical-cut") if name in models]
+        by_layer = {name: error_by_layer(models[name], problems, metrics) for name in shallow}
+        for row in rows:
+            name, numbers = row["model"], {k: v for k, v in row.items() if isinstance(v, float)}
+            flat = [row[headline]] * network.layers
+            self.curve(name, f"{BY_LAYER}/{headline}", by_layer.get(name, flat))
+            final = {f"7 final/{key}": value for key, value in numbers.items()}
+            self.writer(name).add_hparams({"model": name, **settings}, final, run_name=".")
+        learned = network.schedule.learned()
+        for name, values in learned.items():
+            self.curve("unfolded", f"{PARAMETERS}/{name}", values * (network.layers // len(values)))
+        figure = plots.verdict(rows, headline, by_layer)
+        plots.save(figure, self.folder / "comparison.png")
+        self.figure(f"{VERDICT}/summary", figure, step)
+        self.writer("unfolded").add_text(f"{VERDICT}/table", tables.markdown(rows), step)
+        self.figure(f"{PARAMETERS}/all", plots.parameters(learned), step)
+        batch, shown = problems[0], [name for name in (*shallow, "classical") if name in models]
+        with torch.no_grad():
+            results = {name: run(models[name], batch) for name in shown}
+        grid = getattr(network.adapted(batch.setup), "grid", None)
+        self.figure(f"{EXAMPLES}/first problem", plots.example(batch, results, grid), step)
+
+    def close(self) -> None:
+        """Flush every run."""
+        for writer in self.writers.values():
+            writer.close()
+        self.writers.clear()

@@ -1,0 +1,142 @@
+"""Figures. They are drawn without pyplot, so they need no screen and keep no global state."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from unfold.evaluation.tables import Row
+from unfold.files import atomic
+from unfold.scenes.base import Batch
+
+FLOOR_DB = -50
+
+
+def colour(name: str, others: Sequence[str] = ()) -> str:
+    """The same colour for a model in every figure."""
+    fixed = {"unfolded": "C0", "classical": "C1", "classical-cut": "C7", "unfolded-refined": "C2"}
+    spare = ["C3", "C4", "C5", "C6", "C8", "C9", "navy", "olive", "teal"]
+    rest = [other for other in others if other not in fixed]
+    return fixed.get(name) or spare[rest.index(name) % len(spare) if name in rest else 0]
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+
+
+def new(width: float = 7.5, height: float = 4.2) -> Figure:
+    """An empty figure."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def decibels(values: Any) -> np.ndarray:
+    """Amplitudes in dB below their maximum, floored."""
+    size = np.abs(np.asarray(values))
+    return 20 * np.log10(np.maximum(size / (size.max() or 1), 10 ** (FLOOR_DB / 20)))
+
+
+def verdict(rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]]) -> Figure:
+    """Error and time of each model as bars, and the error against layer."""
+    figure, names = new(12, 3.4), [row["model"] for row in rows]
+    error, time, depth = figure.subplots(1, 3)
+    for axes, key in ((error, metric), (time, "time_ms")):
+        bars = axes.barh(names, [row[key] for row in rows], color=[colour(n, names) for n in names])
+        axes.bar_label(bars, fmt="%.3g", padding=2)
+        axes.invert_yaxis()
+        axes.margins(x=0.2)
+    error.set_title(f"{metric} (lower is better)")
+    time.set(title="ms per problem (lower is better)", xscale="log", yticks=[])
+    for name, errors in by_layer.items():
+        depth.plot(range(1, len(errors) + 1), errors, ".-", color=colour(name, names), label=name)
+    for row in rows:
+        if row["model"] == "classical":
+            label = f"classical, {row['steps']:.0f} steps"
+            depth.axhline(row[metric], color=colour("classical"), linestyle="--", label=label)
+    depth.set(title=f"{metric} against layer", xlabel="layer")
+    depth.xaxis.set_major_locator(MaxNLocator(integer=True))
+    depth.legend(fontsize=8)
+    figure.suptitle(f"Lowest error: {min(rows, key=lambda row: row[metric])['model']}")
+    return figure
+
+
+def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) -> Figure:
+    """Each metric against the swept value, with 95 % intervals and the bound."""
+    figure = new(3 + 4.5 * len(metrics), 4.2)
+    names = list(dict.fromkeys(row["model"] for row in rows))
+    lines = {}
+    for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
+        for name in names:
+            points = [row for row in rows if row["model"] == name and metric in row]
+            if not points:
+                continue
+            x, y, low, high = (
+                [row[key] for row in points]
+                for key in ("value", metric, f"{metric}_low", f"{metric}_high")
+            )
+            if "bound" in name:
+                (lines[name],) = axes.plot(x, y, "k:" if "full" in name else "k--")
+                continue
+            (lines[name],) = axes.plot(x, y, "o-", markersize=3, color=colour(name, names))
+            axes.fill_between(x, low, high, color=colour(name, names), alpha=0.15, linewidth=0)
+        linear = metric.endswith(("_db", "_pct", "found"))
+        axes.set(xlabel=label, ylabel=metric, yscale="linear" if linear else "log")
+        if log:
+            axes.set_xscale("log")
+        if isinstance(rows[0]["value"], str):
+            axes.tick_params(axis="x", labelrotation=20)
+        axes.grid(alpha=0.3)
+    figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize=9)
+    return figure
+
+
+def parameters(learned: Mapping[str, list[float]]) -> Figure:
+    """Each learned constant against layer."""
+    width = min(len(learned), 4)
+    height = -(-len(learned) // width)
+    figure = new(3 * width, 2.2 * height)
+    for index, (name, values) in enumerate(learned.items()):
+        axes = figure.add_subplot(height, width, index + 1)
+        axes.plot(range(1, len(values) + 1), values, "o-", markersize=3)
+        axes.set(title=name, xlabel="layer" if len(values) > 1 else "shared by all layers")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def example(batch: Batch, results: Mapping[str, Any], grid: torch.Tensor | None) -> Figure:
+    """What each model made of the first problem of a batch, with the truth in black."""
+    figure = new(4 * len(results), 3.4)
+    panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, (name, result) in zip(panels, results.items(), strict=True):
+        axes.set_title(name)
+        _draw_example(axes, batch.to("cpu"), result, grid, colour(name, list(results)))
+    return figure
+
+
+def _draw_example(axes: Axes, batch: Batch, result: Any, grid: Any, shade: str) -> None:
+    truth = {name: value[0].numpy() for name, value in batch.truth.items()}
+    first = {n: v[0].cpu().numpy() for n, v in vars(result).items() if isinstance(v, torch.Tensor)}
+    if "spectrum" in first and grid is not None:
+        axes.plot(grid.cpu(), decibels(first["spectrum"]), color=shade)
+        axes.vlines(truth["angles"], FLOOR_DB, 0, "k", ":")
+        axes.set(xlabel="angle (degrees)", ylabel="dB")
+    elif "x" in first:
+        axes.vlines(np.flatnonzero(first["x"]), 0, first["x"][first["x"] != 0], shade)
+        axes.plot(np.flatnonzero(truth["x"]), truth["x"][truth["x"] != 0], "ko", fillstyle="none")
+        axes.set(xlabel="index", ylabel="x")
+    elif "image" in first:
+        radar, image = batch.setup["radar"], abs(first["image"])
+        axes.plot(radar.range_bins(), image.max(0), color=shade)
+        axes.plot(truth["range_bins"], abs(truth["amplitudes"]), "ko", fillstyle="none")
+        axes.set(xlabel="range bin", ylabel="amplitude, highest over Doppler")
+    elif "position" in first:
+        errors = (result.position.cpu() - batch.truth["position"]).numpy()
+        axes.plot(errors[:, 0], errors[:, 1], ".", color=shade)
+        axes.plot(0, 0, "k+")
+        axes.set(xlabel="x error, whole batch", ylabel="y error")

@@ -1,0 +1,1 @@
+"""Captures in; results and checkpoints in and out."""

@@ -1,0 +1,1 @@
+"""Arrays, radars, quantisers and Cramér-Rao bounds."""

@@ -1,0 +1,160 @@
+"""Sensor arrays. Angles are degrees from broadside, positions are in wavelengths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+from unfold.core.tracing import table
+from unfold.errors import InputError
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """``exp(j phase)``."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+@dataclass(frozen=True, init=False)
+class LinearArray:
+    """Sensors anywhere on a line. Sensor m responds with ``exp(+j 2π p_m sin(angle))``.
+
+    Args:
+        positions: ``p_m`` in wavelengths, in the order of the data's rows.
+    """
+
+    positions: tuple[float, ...]
+
+    def __init__(self, positions: Sequence[float] | checks.Data) -> None:
+        values = checks.finite("positions", checks.real("positions", positions))
+        if values.ndim != 1 or len(values.unique()) < 2:
+            raise InputError("positions must list at least two different points on a line")
+        object.__setattr__(self, "positions", tuple(values.tolist()))
+
+    @property
+    def sensors(self) -> int:
+        """The number of sensors."""
+        return len(self.positions)
+
+    @property
+    def beamwidth(self) -> float:
+        """From a beam's peak to its first null, as a difference of sines."""
+        return (1 - 1 / self.sensors) / (max(self.positions) - min(self.positions))
+
+    @property
+    def ends_meet(self) -> bool:
+        """Whether -90° and +90° look the same, as they do at half-wavelength spacing."""
+        doubled = 2 * (np.array(self.positions) - self.positions[0])
+        return bool(np.allclose(doubled, doubled.round(), atol=1e-6))
+
+    def steering(self, angles: checks.Data | Sequence[float]) -> Tensor:
+        """The responses ``(..., sensors, K)`` to sources at ``angles`` of shape ``(..., K)``."""
+        return self.response(checks.real("angles", angles).deg2rad().sin())
+
+    def response(self, sines: Tensor, centred: bool = False) -> Tensor:
+        """As :meth:`steering` for sines of angles; ``centred`` takes phases from the middle."""
+        return phasor(self.wavenumbers(sines, centred)[:, None] * sines[..., None, :])
+
+    def middle_phase(self, sines: Tensor) -> Tensor:
+        """The factor that refers a waveform at the array's middle to position zero."""
+        return phasor(-2 * math.pi * sum(self.positions) / self.sensors * sines)
+
+    def wavenumbers(self, like: Tensor, centred: bool = False) -> Tensor:
+        """``(sensors,)``: the phase of each sensor per unit of sine."""
+        return table(_wavenumbers, self, centred, like=like)
+
+
+def _wavenumbers(array: LinearArray, centred: bool) -> np.ndarray:
+    positions = np.array(array.positions)
+    return 2 * np.pi * (positions - centred * positions.mean())
+
+
+class ULA(LinearArray):
+    """A uniform linear array of ``sensors`` elements, ``spacing`` wavelengths apart."""
+
+    def __init__(self, sensors: int, spacing: float = 0.5) -> None:
+        sensors, spacing = checks.count("sensors", sensors, 2), checks.positive("spacing", spacing)
+        object.__setattr__(self, "positions", tuple(spacing * m for m in range(sensors)))
+
+    @property
+    def spacing(self) -> float:
+        """The distance between neighbours."""
+        return self.positions[1]
+
+    def __repr__(self) -> str:
+        return f"ULA({self.sensors}, spacing={self.spacing})"
+
+
+@dataclass(frozen=True)
+class DualULA:
+    """Two uniform lines that share their first sensor, for magnitude-only measurements.
+
+    The data's rows are the first line from the shared sensor outwards, then the second line
+    without the shared sensor. A source at ``angle`` reaches the second line at ``angle - tilt``.
+
+    Args:
+        first: Sensors on the first line, the shared one included.
+        second: Sensors on the second line, the shared one included.
+        tilt: The angle between the lines.
+        spacing: The distance between neighbours, at most a quarter wavelength.
+    """
+
+    first: int
+    second: int
+    tilt: float = 20.0
+    spacing: float = 0.25
+
+    def __post_init__(self) -> None:
+        if self.tilt == 0 or self.second in (0, 1):
+            raise InputError(ONE_LINE)
+        checks.count("first", self.first, 2)
+        checks.count("second", self.second, 2)
+        if not abs(self.tilt) <= 90:
+            raise InputError(f"tilt must lie between -90 and 90 degrees, got {self.tilt}")
+        if checks.positive("spacing", self.spacing) > 0.25:
+            raise InputError(
+                f"a spacing of {self.spacing} wavelengths has the spatial order ambiguity: sources "
+                "in another order give the same magnitudes. Use a spacing of at most 0.25"
+            )
+
+    @property
+    def sensors(self) -> int:
+        """The number of sensors, the shared one counted once."""
+        return self.first + self.second - 1
+
+    @property
+    def field_of_view(self) -> tuple[float, float]:
+        """The angles in front of both lines."""
+        return -90.0 + max(self.tilt, 0), 90.0 + min(self.tilt, 0)
+
+    def steering(self, angles: checks.Data | Sequence[float]) -> Tensor:
+        """The responses ``(..., sensors, K)`` to sources at ``angles`` of shape ``(..., K)``."""
+        radians = checks.real("angles", angles).deg2rad()[..., None, :]
+        distance, tilt = table(_dual_layout, self, like=radians)
+        return phasor(distance * (radians - tilt).sin())
+
+    def atoms(self, angles: np.ndarray) -> np.ndarray:
+        """:meth:`steering` in NumPy, for the tables of a fixed grid."""
+        distance, tilt = _dual_layout(self)
+        return np.exp(1j * distance * np.sin(np.radians(angles) - tilt))
+
+    def phase_slopes(self, angles: Tensor) -> Tensor:
+        """``(..., sensors, K)``: the change of each response's phase per degree."""
+        distance, tilt = table(_dual_layout, self, like=angles)
+        return distance * (angles.deg2rad()[..., None, :] - tilt).cos() * (math.pi / 180)
+
+
+ONE_LINE = (
+    "magnitudes from a single line of sensors have the mirror and shift ambiguities: mirrored or "
+    "shifted sources give the same data. Use two lines at an angle: DualULA(first, second, tilt)"
+)
+
+
+def _dual_layout(array: DualULA) -> np.ndarray:
+    """``(2, sensors, 1)``: each sensor's phase per unit of sine, and its line's tilt."""
+    index = np.r_[0 : array.first, 1 : array.second]
+    tilt = np.radians(array.tilt) * (np.arange(array.sensors) >= array.first)
+    return np.stack([2 * np.pi * array.spacing * index, tilt])[..., None]

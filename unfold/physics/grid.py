@@ -1,0 +1,130 @@
+"""A grid of angles in front of a linear array, and fast products with its steering matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+from unfold.core.thresholds import root
+from unfold.core.tracing import table
+from unfold.errors import InputError
+from unfold.physics.arrays import LinearArray
+
+
+def check_grid(array: LinearArray, step: float) -> float:
+    """A grid step in degrees that puts at least two points on each side of a beam's peak."""
+    checks.instance("array", array, LinearArray, "ULA(60) or LinearArray(positions)")
+    coarsest = min(np.degrees(array.beamwidth) / 2, 10)
+    if checks.positive("grid_step", step) > coarsest:
+        raise InputError(
+            f"a grid_step of {step}° would miss this array's beams; use at most {coarsest:.2g}"
+        )
+    return float(step)
+
+
+def degrees(sines: Tensor) -> Tensor:
+    """Angles from their sines. The gradient stays finite at the ends."""
+    edge = 1 - torch.finfo(sines.dtype).eps
+    return sines.clamp(-edge, edge).asin().rad2deg()
+
+
+@dataclass(frozen=True)
+class AngleGrid:
+    """Angles from -90° to 90° about ``step`` apart. Methods take ``like`` for device and type."""
+
+    array: LinearArray
+    step: float
+
+    @property
+    def size(self) -> int:
+        """The number of points, S."""
+        return round(180 / self.step) + 1
+
+    def angles(self, like: Tensor) -> Tensor:
+        """``(S,)`` in degrees."""
+        return table(_angles, self, like=like)
+
+    def sines(self, like: Tensor) -> Tensor:
+        """``(S,)``."""
+        return table(_sines, self, like=like)
+
+    def atoms(self, like: Tensor) -> Tensor:
+        """``(S, sensors)``: the steering vector of each point, as a row."""
+        return table(_atoms, self, like=like)
+
+    def cell_weights(self, like: Tensor) -> Tensor:
+        """``(S,)``: each cell's width in sine, scaled so that ``A diag(w) Aᴴ`` has unit norm."""
+        return table(_cell_weights, self, like=like)
+
+    def norm(self, like: Tensor) -> Tensor:
+        """The spectral norm of the steering matrix ``A``."""
+        return table(_norm, self, like=like)[0]
+
+    def neighbourhood(self, rows: Tensor, like: Tensor) -> Tensor:
+        """``(B, K, K)``: weights that average, at each of ``rows``, over two beams either side."""
+        beams = self.sines(like)[rows] / self.array.beamwidth
+        window = (1 - ((beams[:, :, None] - beams[:, None]) / 2.5).square()).clamp_min(0)
+        widths = table(_cell_widths, self, like=like)[rows] / self.array.beamwidth
+        return window * widths[:, None] / 2
+
+    def beam(self, field: Tensor) -> Tensor:
+        """``(B, S)``: the row norms of ``Aᴴ field`` for a field ``(B, sensors, snapshots)``."""
+        return root(self.quadratic(field @ field.mH))
+
+    def quadratic(self, matrix: Tensor) -> Tensor:
+        """``(B, S)``: ``aᴴ matrix a`` at every point, for Hermitian ``(B, sensors, sensors)``.
+
+        Entries for sensor pairs the same distance apart are summed first, so a uniform array
+        costs one short real product whatever the number of snapshots.
+        """
+        lags = table(_lag_index, self.array, like=matrix)
+        waves = table(_lag_waves, self, like=matrix)
+        # The last slot collects the negative lags, which mirror the positive ones.
+        empty = matrix.real.new_zeros(len(matrix), 2 * (len(waves) // 2 + 1))
+        entries = torch.view_as_real(matrix.resolve_conj()).flatten(1)
+        return empty.scatter_add(1, lags.expand_as(entries), entries)[:, :-2] @ waves
+
+
+def _angles(grid: AngleGrid) -> np.ndarray:
+    return np.linspace(-90, 90, grid.size)
+
+
+def _sines(grid: AngleGrid) -> np.ndarray:
+    return np.sin(np.radians(_angles(grid)))
+
+
+def _atoms(grid: AngleGrid) -> np.ndarray:
+    return np.exp(2j * np.pi * np.outer(_sines(grid), grid.array.positions))
+
+
+def _cell_widths(grid: AngleGrid) -> np.ndarray:
+    return np.gradient(_sines(grid))
+
+
+def _cell_weights(grid: AngleGrid) -> np.ndarray:
+    widths = _cell_widths(grid)
+    return widths / np.linalg.norm(np.sqrt(widths)[:, None] * _atoms(grid), 2) ** 2
+
+
+def _norm(grid: AngleGrid) -> np.ndarray:
+    return np.array([np.linalg.norm(_atoms(grid), 2)])
+
+
+def _lags(array: LinearArray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct non-negative distances, and the slot of each sensor pair among them."""
+    distances = np.subtract.outer(array.positions, array.positions).round(12).ravel()
+    lags = np.unique(distances[distances >= 0])
+    return lags, np.where(distances >= 0, np.searchsorted(lags, distances), len(lags))
+
+
+def _lag_index(array: LinearArray) -> np.ndarray:
+    return (2 * _lags(array)[1][:, None] + np.arange(2)).ravel()
+
+
+def _lag_waves(grid: AngleGrid) -> np.ndarray:
+    lags = _lags(grid.array)[0]
+    phases = 2 * np.pi * np.outer(lags, _sines(grid))
+    twice = np.where(lags > 0, 2.0, 1.0)[:, None, None]
+    return (twice * np.stack([np.cos(phases), np.sin(phases)], 1)).reshape(-1, grid.size)

@@ -1,0 +1,43 @@
+"""The one-bit converter and the thresholds it compares against."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+
+THRESHOLDS = ("zero", "gaussian", "uniform", "levels")
+# Threshold power over signal power: the best ratio in the RoS paper's Fig. 2.
+POWER_RATIO = 0.3
+
+
+def quantize(signal: checks.Data, threshold: Any = None) -> Tensor:
+    """``csign(signal - threshold)``, with zero counted as +1. A real signal gives real signs."""
+    values = checks.finite("signal", checks.as_tensor("signal", signal))
+    difference = values - checks.threshold(threshold, values)
+    parts = torch.view_as_real(difference) if values.is_complex() else difference
+    signs = 2 * (parts >= 0).to(parts.dtype) - 1
+    return torch.view_as_complex(signs) if values.is_complex() else signs
+
+
+def draw_threshold(
+    kind: str, shape: tuple[int, ...], power: np.ndarray | float, rng: np.random.Generator
+) -> np.ndarray:
+    """A complex threshold of the given ``shape`` for a signal of the given ``power``.
+
+    ``gaussian`` and ``uniform`` have 0.3 of that power. ``levels`` takes each part from eight
+    even steps within half the signal's RMS, as in the weighted SPICE paper.
+    """
+    size = (2, *shape)
+    match checks.choice("threshold", kind, THRESHOLDS):
+        case "zero":
+            parts = np.zeros(size)
+        case "gaussian":
+            parts = rng.standard_normal(size) * np.sqrt(POWER_RATIO / 2)
+        case "uniform":
+            parts = rng.uniform(-1, 1, size) * np.sqrt(3 * POWER_RATIO / 2)
+        case _:
+            parts = rng.choice(np.linspace(-0.5, 0.5, 8), size)
+    return (parts[0] + 1j * parts[1]) * np.sqrt(power)

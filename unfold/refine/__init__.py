@@ -1,0 +1,1 @@
+"""Off-grid maximum likelihood, source counting and standard errors."""

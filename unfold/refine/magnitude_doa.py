@@ -1,0 +1,103 @@
+"""Off-grid least squares for magnitude-only snapshots, with the source count it supports."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.core import schur
+from unfold.core.batching import gather_rows, tensors
+from unfold.core.schur import join_parts
+from unfold.core.thresholds import power, root
+from unfold.physics.arrays import DualULA
+from unfold.physics.responses import magnitude_jacobian
+from unfold.refine import pair_subspace
+from unfold.refine.pair_subspace import magnitudes, retrieve_waveforms
+
+NEWTON_STEPS = 4
+
+
+@dataclass
+class Hypothesis:
+    """The best explanation so far of each problem."""
+
+    angles: Tensor  # (B, slots), ascending and padded with NaN
+    angle_std: Tensor  # (B, slots)
+    waveforms: Tensor  # (B, slots, P)
+    cost: Tensor  # (B,)
+
+
+def refine_magnitudes(array: DualULA, y: Tensor, angles: Tensor) -> Hypothesis:
+    """The most likely of: a lone source, ``angles`` refined, and the pair-subspace sets refined.
+
+    A lone source gives constant magnitudes whatever its angle, so it is reported as no angles.
+    """
+    nothing, counts = torch.full_like(angles, torch.nan), angles.isfinite().sum(1)
+    flat = (y - y.mean(1, keepdim=True)).square().sum((1, 2))
+    silence = y.new_zeros(*angles.shape, y.shape[2], dtype=y.dtype.to_complex())
+    best = Hypothesis(nothing, nothing.clone(), silence, _cost(flat, y, 1))
+    basis = pair_subspace.pair_basis(y)
+    most = min(pair_subspace.most_sources(array, y.shape[2]), angles.shape[1])
+
+    def consider(mask: Tensor, start: Tensor, waveforms: Tensor | None = None) -> None:
+        index, rival = mask.nonzero()[:, 0], _fit(array, y[mask], start, waveforms, angles.shape[1])
+        better = rival.cost < best.cost[index]
+        for name, values in tensors(rival).items():
+            getattr(best, name)[index[better]] = values[better]
+
+    for count in counts.unique().tolist():
+        if 2 <= count <= array.sensors // 4:
+            consider(counts == count, angles[counts == count, :count])
+    for count in range(2, most + 1):
+        # Only counts next to the best so far, or any count while nothing fits.
+        present = best.angles.isfinite().sum(1)
+        if (mask := ((present - count).abs() <= 1) | (present == 0)).any():
+            consider(mask, pair_subspace.subspace_angles(array, basis[mask], count))
+    for count in range(angles.shape[1], 2, -1):
+        # A spurious source can win by freeing snapshots that were stuck. Without it they stay free.
+        strength = power(best.waveforms[:, :count]).sum(2)
+        mask = (best.angles.isfinite().sum(1) == count) & (strength.amin(1) < 0.2 * strength.amax(1))
+        if mask.any():
+            kept = strength[mask].topk(count - 1).indices
+            consider(mask, best.angles[mask].gather(1, kept), gather_rows(best.waveforms[mask], kept))
+    return best
+
+
+def _cost(misfit: Tensor, y: Tensor, count: int) -> Tensor:
+    """The log of the noise variance left, plus what one more source would gain by chance."""
+    size, snapshots = y[0].numel(), y.shape[2]
+    # y has unit RMS. The floor keeps rounding errors from deciding between exact fits.
+    variance = misfit / _freedom(y, count) + 1e-5
+    return size * variance.log() + count * (2 * snapshots + 6 * math.sqrt(snapshots) + 10)
+
+
+def _freedom(y: Tensor, count: int) -> int:
+    return max(y[0].numel() - (2 * count - 1) * y.shape[2] - count, 1)
+
+
+def _fit(array: DualULA, y: Tensor, angles: Tensor, waveforms: Tensor | None, slots: int) -> Hypothesis:
+    """Gauss-Newton in angles and waveforms. Snapshots stuck at a wrong phase get a second start."""
+    count = angles.shape[1]
+    # The damping also fixes each snapshot's common phase, which magnitudes do not show.
+    damping = 0.05 * torch.eye(2 * count, dtype=y.dtype, device=y.device)
+    for _ in range(2):
+        waveforms = retrieve_waveforms(array.steering(angles), y, waveforms)
+        for _ in range(NEWTON_STEPS):
+            fitted, jacobian = magnitude_jacobian(array, angles, waveforms)
+            system = schur.eliminate(jacobian.mT @ jacobian, damping)
+            local, shared = system.step(((y - fitted).mT[:, :, None] @ jacobian)[:, :, 0])
+            length = 1 / (shared.abs().amax(1, keepdim=True) / 4).clamp_min(1)
+            angles = (angles + length * shared).clamp(*array.field_of_view)
+            waveforms = waveforms + length[..., None] * join_parts(local).mT
+    misfit = (magnitudes(array.steering(angles) @ waveforms) - y).square().sum((1, 2))
+    variance = system.covariance().diagonal(dim1=1, dim2=2) * misfit[:, None] / _freedom(y, count)
+    angles, order = angles.sort(1)
+    spare = (0, slots - count)
+    return Hypothesis(
+        pad(angles, spare, value=torch.nan),
+        pad(root(variance).gather(1, order), spare, value=torch.nan),
+        pad(gather_rows(waveforms, order), (0, 0, *spare)),
+        _cost(misfit, y, count),
+    )

@@ -1,0 +1,19 @@
+"""Seeded synthetic problems with their ground truth."""
+
+from unfold.scenes.base import Batch, Mixture, Scene
+from unfold.scenes.directions import MagnitudeScene, OneBitScene
+from unfold.scenes.frames import RadarScene
+from unfold.scenes.ranges import AnchorScene, BistaticScene
+from unfold.scenes.sparse import SparseScene
+
+__all__ = [
+    "AnchorScene",
+    "Batch",
+    "BistaticScene",
+    "MagnitudeScene",
+    "Mixture",
+    "OneBitScene",
+    "RadarScene",
+    "Scene",
+    "SparseScene",
+]

@@ -1,0 +1,102 @@
+"""What a scene is, and the random draws scenes share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+from unfold.errors import InputError
+
+Span = float | Sequence[float]
+"""A fixed value, or ``[low, high]`` to draw one uniformly for each problem."""
+
+Seed = int | Sequence[int]
+
+# Seeds start with their stream, so no choice of seed lets a test see a training problem.
+TRAINING, VALIDATION, TEST = 1, 2, 3
+
+
+@dataclass
+class Batch:
+    """Problems with their answers.
+
+    Attributes:
+        inputs: The solver's arguments, by name.
+        truth: What losses, metrics and bounds read.
+        setup: The solver's settings that the problems fix, such as ``array``.
+    """
+
+    inputs: dict[str, Tensor]
+    truth: dict[str, Tensor]
+    setup: dict[str, Any] = field(default_factory=dict)
+
+    def to(self, device: torch.device | str) -> "Batch":
+        """The same batch on ``device``."""
+        inputs = {name: value.to(device) for name, value in self.inputs.items()}
+        truth = {name: value.to(device) for name, value in self.truth.items()}
+        return Batch(inputs, truth, self.setup)
+
+
+class Scene:
+    """A distribution of problems. A subclass implements :meth:`draw`."""
+
+    def sample(self, size: int, seed: Seed = 0) -> Batch:
+        """``size`` problems, the same for the same ``seed``."""
+        if np.min(seed) < 0:
+            raise InputError(f"seed must not be negative, got {np.min(seed)}")
+        return self.draw(checks.count("size", size), np.random.default_rng(seed))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
+        """``size`` problems, with all randomness from ``rng``."""
+        raise NotImplementedError
+
+
+@dataclass
+class Mixture(Scene):
+    """Each batch comes from one of ``scenes``, chosen at random."""
+
+    scenes: Sequence[Scene]
+
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
+        """Draw from one scene."""
+        return self.scenes[rng.integers(len(self.scenes))].draw(size, rng)
+
+
+def bounds(span: Span) -> tuple[float, float]:
+    """The ends of a span."""
+    ends = [span, span] if isinstance(span, Real) else span
+    if not isinstance(ends, Sequence) or isinstance(ends, str) or len(ends) != 2:
+        raise InputError(f"expected a number or [low, high], got {span!r}")
+    if not ends[0] <= ends[1]:
+        raise InputError(f"expected [low, high] in that order, got {span!r}")
+    return ends[0], ends[1]
+
+
+def uniform(span: Span, shape: int | tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Real numbers from a span."""
+    return rng.uniform(*bounds(span), shape)
+
+
+def whole(span: Span, shape: int | tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Whole numbers from a span, both ends included."""
+    low, high = bounds(span)
+    return rng.integers(int(low), int(high) + 1, shape)
+
+
+def complex_normal(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Circular Gaussian numbers of unit power."""
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def single(**arrays: Any) -> dict[str, Tensor]:
+    """NumPy arrays as single-precision tensors, by name."""
+    dtypes = {"f": torch.float32, "c": torch.complex64}
+    return {
+        name: torch.as_tensor(np.array(value), dtype=dtypes.get(np.asarray(value).dtype.kind))
+        for name, value in arrays.items()
+    }

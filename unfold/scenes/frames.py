@@ -1,0 +1,107 @@
+"""Point targets seen by a one-bit LFMCW or PMCW radar."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from unfold.core import checks
+from unfold.errors import InputError
+from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.physics.radars import LFMCW, PMCW, Radar, m_sequence
+from unfold.scenes.base import Batch, Scene, Span, bounds, complex_normal, single, uniform, whole
+
+# Section VI-A1 of the weighted SPICE paper. The third tone lies one bin above the second.
+FIVE_TONES = np.array([0.150, 0.216, 0.216, 0.375, 0.450])
+FIVE_AMPLITUDES = np.array([1.0, 0.8, 0.8, 0.6, 0.4])
+
+
+@dataclass
+class RadarScene(Scene):
+    """Targets of random phase. ``snr`` is their total power over the noise's.
+
+    Attributes:
+        waveform: ``lfmcw``, or ``pmcw`` with an m-sequence of ``samples`` chips.
+        samples, chirps, oversample: As in the radar; a span of samples is drawn once per batch.
+        five_tones: The paper's five tones in place of drawn targets.
+        jitter: They move together by up to this many bins, off the grid.
+        targets: How many targets to draw; a span is drawn once per batch.
+        strength: The range of their amplitudes.
+        off_grid: The share of them that lie between grid points.
+        separation: The least distance between them, in bins along either axis.
+        pairs: The chance that the second target lies 1 to 1.5 bins from the first.
+        threshold: ``levels``, ``gaussian``, ``uniform`` or ``zero``.
+        varies: Whether the threshold changes with every ``sample`` or every ``chirp``.
+        snr: In dB.
+    """
+
+    waveform: str = "lfmcw"
+    samples: Span = 1024
+    chirps: int = 1
+    oversample: int | Sequence[int] = 5
+    five_tones: bool = False
+    jitter: float = 0.0
+    targets: Span = 5
+    strength: Span = (0.3, 1.0)
+    off_grid: float = 1.0
+    separation: float = 2.0
+    pairs: float = 0.0
+    threshold: str = "levels"
+    varies: str = "sample"
+    snr: Span = 20.0
+
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
+        """Inputs ``y`` and, unless it is zero, ``threshold``."""
+        radar = self._radar(rng)
+        if self.five_tones:
+            shift = rng.uniform(-self.jitter, self.jitter, (size, 1))
+            ranges = FIVE_TONES * radar.samples + (np.arange(5) == 2) + shift
+            dopplers, strengths = np.zeros((size, 5)), np.tile(FIVE_AMPLITUDES, (size, 1))
+        else:
+            count = checks.count("targets", whole(self.targets, (), rng).item())
+            ranges, dopplers = np.stack([self._places(radar, count, rng) for _ in range(size)], 1)
+            strengths = uniform(self.strength, (size, count), rng)
+        amplitudes = strengths * np.exp(2j * np.pi * rng.random(strengths.shape))
+        clean = radar.echo(*map(torch.from_numpy, (ranges, dopplers, amplitudes))).numpy()
+        power = np.sum(strengths**2, 1)[:, None, None]
+        noise_std = np.sqrt(power * 10 ** (-uniform(self.snr, (size, 1, 1), rng) / 10))
+        analog = clean + noise_std * complex_normal(clean.shape, rng)
+        per_sample = checks.choice("varies", self.varies, ("sample", "chirp")) == "sample"
+        shape = clean.shape if per_sample else (size, radar.chirps, 1)
+        threshold = draw_threshold(self.threshold, shape, power + noise_std**2, rng)
+        inputs = single(y=quantize(analog, threshold).numpy())
+        if self.threshold != "zero":
+            inputs |= single(threshold=threshold)
+        truth = single(amplitudes=amplitudes, noise_std=noise_std[:, 0, 0], analog=analog)
+        # Single precision would blur a bin number by about as much as the best estimates err.
+        truth |= {"range_bins": torch.from_numpy(ranges), "doppler_bins": torch.from_numpy(dopplers)}
+        return Batch(inputs, truth, {"radar": radar})
+
+    def _radar(self, rng: np.random.Generator) -> Radar:
+        low, high = bounds(self.samples)
+        # Drawn lengths are powers of two, which keep the FFTs quick.
+        samples = int(low) if low == high else 2 ** int(whole(np.log2([low, high]).tolist(), (), rng))
+        oversample = self.oversample if isinstance(self.oversample, int) else tuple(self.oversample)
+        if checks.choice("waveform", self.waveform, ("lfmcw", "pmcw")) == "pmcw":
+            return PMCW(m_sequence(samples), self.chirps, oversample)  # type: ignore[arg-type]
+        return LFMCW(samples, self.chirps, oversample)  # type: ignore[arg-type]
+
+    def _places(self, radar: Radar, count: int, rng: np.random.Generator) -> np.ndarray:
+        """``(2, count)``: range and Doppler bins."""
+        period, density = np.array([radar.samples, radar.chirps]), np.array(radar.oversample)
+        off_grid = rng.permutation(np.arange(count) + rng.random() < self.off_grid * count)
+        places = np.zeros((0, 2))
+        for _ in range(200 * count):
+            paired = len(places) == 1 and rng.random() < self.pairs
+            place = places[0] + [rng.uniform(1, 1.5), 0] if paired else rng.random(2) * period
+            if not off_grid[len(places)]:
+                place = np.ceil(place * density) / density
+            place = place % period * (period > 1)
+            apart = abs((places - place + period / 2) % period - period / 2).max(1, initial=0)
+            if paired or (apart >= self.separation).all():
+                places = np.vstack([places, place])
+            if len(places) == count:
+                doppler = (places[:, 1] + radar.chirps / 2) % radar.chirps - radar.chirps / 2
+                return np.stack([places[:, 0], doppler])
+        raise InputError(f"{count} targets {self.separation} bins apart do not fit in this frame")

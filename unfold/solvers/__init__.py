@@ -1,0 +1,1 @@
+"""One module per algorithm, to be read beside its paper."""

@@ -1,0 +1,106 @@
+"""What the range-Doppler solvers share: the input, the result and the four weights."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+from unfold.core.loop import State
+from unfold.core.result import Result, result_type
+from unfold.core.solver import Solver
+from unfold.core.thresholds import root
+from unfold.physics.radars import Radar
+from unfold.solvers import spice_covariance
+
+VARIANTS = ("spice", "likes", "slim", "iaa")
+
+
+@result_type
+class ImageResult(Result):
+    """A range-Doppler image. The target fields come with ``refine=True``.
+
+    Attributes:
+        image: ``(..., Doppler, range)``, complex amplitudes. Range ascends from bin 0 and Doppler
+            is centred.
+        noise_std: ``(...)``, σ of the complex noise.
+        relative: ``(...)``, True where no threshold fixes the scale. Amplitudes and ``noise_std``
+            are then relative to the image's highest point.
+        range_bins, doppler_bins, amplitudes: ``(..., slots)``, the targets off the grid,
+            strongest first and padded with NaN.
+        range_std, doppler_std: Their standard errors in bins.
+    """
+
+    image: Tensor
+    noise_std: Tensor
+    relative: Tensor
+    range_bins: Tensor | None = field(default=None, kw_only=True)
+    doppler_bins: Tensor | None = field(default=None, kw_only=True)
+    amplitudes: Tensor | None = field(default=None, kw_only=True)
+    range_std: Tensor | None = field(default=None, kw_only=True)
+    doppler_std: Tensor | None = field(default=None, kw_only=True)
+
+
+@dataclass
+class FrameProblem:
+    """Frames of one radar."""
+
+    y: Tensor  # (B, chirps, samples)
+    threshold: Tensor  # (B, chirps, samples)
+
+
+def frame_problem(radar: Radar, y: Tensor, threshold: Any) -> tuple[FrameProblem, tuple[int, ...]]:
+    """Check the shapes of a call. A single range profile may leave out the chirp axis."""
+    levels = checks.threshold(threshold, y)
+    if y.ndim == 1 and radar.chirps == 1:
+        y, levels = y[None], levels[None]
+    shape = checks.batch_shape("y", y, chirps=radar.chirps, samples=radar.samples)
+    flat = (-1, radar.chirps, radar.samples)
+    return FrameProblem(y.reshape(flat), levels.reshape(flat)), shape
+
+
+class SpiceFamily(Solver[FrameProblem, State, ImageResult]):
+    """The settings and the stopping rule of weighted SPICE, at one bit or at full precision."""
+
+    default_iterations = 150
+
+    def __init__(
+        self, radar: Radar, variant: str, exact: bool | None, tolerance: float, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        checks.instance("radar", radar, Radar, "LFMCW(1024) or PMCW(code, periods)")
+        self.radar, self.variant = radar, checks.choice("variant", variant, VARIANTS)
+        self.exact, self.tolerance = exact, checks.positive("tolerance", tolerance)
+
+    def chunk_size(self, problem: FrameProblem) -> int:
+        """A few dozen range profiles, or a few small frames."""
+        return 2**17 // math.prod(self.radar.grid_shape)
+
+    def terminate(self, problem: FrameProblem, before: Any, after: Any, index: int) -> Tensor:
+        """Section V-C1: the powers change by less than a thousandth."""
+        change = torch.linalg.vector_norm(after.power - before.power, dim=(1, 2))
+        return change <= 1e-3 * torch.linalg.vector_norm(before.power, dim=(1, 2))
+
+    @property
+    def _adaptive(self) -> bool:
+        """Whether the weights need ``bᴴ R⁻¹ b``."""
+        return self.variant in ("likes", "iaa")
+
+    @property
+    def _exact(self) -> bool:
+        return spice_covariance.exact_is_quick(self.radar) if self.exact is None else self.exact
+
+
+def root_weight(variant: str, power: Tensor, energy: Any, quadratic: Any) -> Tensor | float:
+    """``√w``, from ``energy = ‖b‖²`` and ``quadratic = bᴴ R⁻¹ b``."""
+    match variant:
+        case "spice":  # (24)
+            return energy**0.5
+        case "likes":  # (35)
+            return root(quadratic)
+        case "slim":  # (39)
+            return 1 / root(power)
+        case _:  # (41)
+            return root(power) * quadratic

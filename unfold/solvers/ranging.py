@@ -1,0 +1,189 @@
+"""The input, geometry and result that localisation solvers share."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.core import checks, schur
+from unfold.core.result import Result, result_type
+from unfold.core.thresholds import root
+from unfold.errors import InputError
+
+# Stations thinner than about this share of their extent count as a line, or in 3-D as a plane.
+FLATNESS = 1e-3
+
+
+@result_type
+class PositionResult(Result):
+    """A target's position. It is NaN where either flag is set.
+
+    Attributes:
+        position: ``(..., D)``, in the stations' coordinates.
+        outliers: Shaped like the ranges; True for those rejected.
+        too_few: ``(...)``, there are no more ranges than unknown coordinates.
+        collinear: ``(...)``, the stations with a range lie on a line (in 3-D, a plane), so the
+            target's mirror image fits as well.
+        covariance: ``(..., D, D)`` with ``refine=True``, from the scatter of the ranges kept.
+    """
+
+    position: Tensor
+    outliers: Tensor
+    too_few: Tensor
+    collinear: Tensor
+    covariance: Tensor | None = field(default=None, kw_only=True)
+
+
+class Paths(NamedTuple):
+    """The paths from every transmitter through a position to every receiver."""
+
+    lengths: Tensor  # (B, M, L)
+    distances: Tensor  # (B, stations)
+    directions: Tensor  # (B, stations, D): the gradient of each distance
+
+
+@dataclass
+class RangeProblem:
+    """Ranges and stations, measured from the stations' centre in units of their spread.
+
+    One-way ranges have L = 1, and only the M anchors as stations.
+    """
+
+    ranges: Tensor  # (B, M, L), zero where missing
+    valid: Tensor  # (B, M, L), one or zero
+    stations: Tensor  # (B, M + L, D): the transmitters, then the receivers
+    rise: Tensor  # (B, stations): the squared height above a target of known height, else zero
+    start: Tensor  # (B, D), NaN if none is given
+    centre: Tensor  # (B, D)
+    spread: Tensor  # (B, 1)
+    height: Tensor  # (B, 1), or (B, 0) if it is not known
+    too_few: Tensor  # (B,)
+    collinear: Tensor  # (B,)
+
+    @property
+    def one_way(self) -> bool:
+        """Whether ranges go from an anchor to the target and no further."""
+        return self.stations.shape[1] == self.ranges.shape[1]
+
+    @property
+    def count(self) -> Tensor:
+        """``(B, 1)``: how many ranges there are."""
+        return self.valid.sum((1, 2))[:, None].long()
+
+    def paths(self, position: Tensor) -> Paths:
+        """(1) at ``position`` ``(B, D)``."""
+        offsets = position[:, None] - self.stations
+        distances = (sum(axis.square() for axis in offsets.unbind(2)) + self.rise + 1e-16).sqrt()
+        return Paths(self.over_paths(distances), distances, offsets / distances[..., None])
+
+    def over_paths(self, values: Tensor) -> Tensor:
+        """``(B, M, L)``: a value per station, added over the two ends of each path."""
+        split = self.ranges.shape[1]
+        return values[..., None] if self.one_way else values[:, :split, None] + values[:, None, split:]
+
+    def per_station(self, values: Tensor) -> Tensor:
+        """``(B, stations)``: a value per path, added over each station's paths."""
+        return values[..., 0] if self.one_way else torch.cat([values.sum(2), values.sum(1)], 1)
+
+    def pull(self, paths: Paths, residuals: Tensor) -> Tensor:
+        """``(B, D)``: ``Jᵀ residuals``, where J is the Jacobian of the path lengths."""
+        return (self.per_station(residuals)[:, None] @ paths.directions)[:, 0]
+
+    def stiffness(self, paths: Paths, weights: Tensor) -> Tensor:
+        """``(B, D, D)``: ``Jᵀ diag(weights) J``."""
+        directions, split = paths.directions, self.ranges.shape[1]
+        own = (directions * self.per_station(weights)[..., None]).mT @ directions
+        if self.one_way:
+            return own
+        cross = directions[:, :split].mT @ weights @ directions[:, split:]
+        return own + cross + cross.mT
+
+    def blanked(self, values: Tensor) -> Tensor:
+        """``(B, M L)`` with NaN for missing ranges, ready for a median."""
+        return torch.where(self.valid > 0, values, torch.nan).flatten(1)
+
+    def result(self, position: Tensor, outliers: Tensor) -> PositionResult:
+        """Back in the caller's coordinates and shapes."""
+        solvable = ~(self.too_few | self.collinear)
+        position = torch.cat([self.centre + self.spread * position, self.height], 1)
+        outliers = outliers & (self.valid > 0) & solvable[:, None, None]
+        return PositionResult(
+            torch.where(solvable[:, None], position, torch.nan),
+            outliers[..., 0] if self.one_way else outliers,
+            self.too_few,
+            self.collinear,
+            converged=solvable,
+        )
+
+    def covariance(self, result: PositionResult) -> Tensor:
+        """``σ² (JᵀJ)⁻¹`` over the ranges kept. A known height has zero variance."""
+        size = self.centre.shape[1]
+        paths = self.paths((result.position[:, :size] - self.centre) / self.spread)
+        kept = self.valid * ~result.outliers.view_as(self.valid)
+        freedom = kept.sum((1, 2)) - size
+        scatter = (kept * (self.ranges - paths.lengths).square()).sum((1, 2)) / freedom
+        variance = torch.where(freedom > 0, scatter, torch.nan) * self.spread[:, 0].square()
+        covariance = variance[:, None, None] * schur.inverse(self.stiffness(paths, kept))
+        return torch.nn.functional.pad(covariance, (0, self.height.shape[1]) * 2)
+
+
+def range_problem(
+    ranges: Any, transmitters: Any, receivers: Any, height: Any, start: Any, device: torch.device
+) -> tuple[RangeProblem, tuple[int, ...]]:
+    """Check a call's input. Returns the problem and the batch axes."""
+    ranges = checks.real("ranges", ranges, device)
+    checks.require(~ranges.isinf(), "ranges contains infinite values; mark a missing range with NaN")
+    groups = {"transmitters": checks.real("transmitters", transmitters, device)}
+    checks.batch_shape("transmitters", groups["transmitters"], stations=None, coordinates=None)
+    sizes, size = {"anchors": groups["transmitters"].shape[-2]}, groups["transmitters"].shape[-1]
+    if size not in (2, 3):
+        raise InputError(f"stations need 2 or 3 coordinates along their last axis, got {size}")
+    if receivers is not None:
+        groups["receivers"] = checks.real("receivers", receivers, device)
+        checks.batch_shape("receivers", groups["receivers"], stations=None, coordinates=size)
+        sizes = {name: group.shape[-2] for name, group in groups.items()}
+    shape = checks.batch_shape("ranges", ranges, **sizes)
+    double = any(value.dtype == torch.float64 for value in (ranges, *groups.values()))
+    ranges = ranges.to(torch.float64 if double else torch.float32)
+    ranges = ranges.reshape(-1, groups["transmitters"].shape[-2], sizes.get("receivers", 1))
+
+    def per_problem(name: str, value: Tensor, *last: int) -> Tensor:
+        return checks.broadcast(name, value.to(ranges.dtype), (*shape, *last)).reshape(-1, *last)
+
+    stations = torch.cat([per_problem(n, g, *g.shape[-2:]) for n, g in groups.items()], 1)
+    valid = ~ranges.isnan()
+    used = (valid[..., 0] if receivers is None else torch.cat([valid.any(2), valid.any(1)], 1))[..., None]
+    stations = checks.finite("the position of a station with a range", torch.where(used, stations, 0))
+    heights, rise = stations[:, 0, :0], torch.zeros_like(stations[..., 0])
+    if height is not None:
+        if size != 3:
+            raise InputError("height needs stations with three coordinates; omit it in the plane")
+        heights = per_problem("height", checks.finite("height", checks.real("height", height, device))[..., None], 1)
+        stations, rise = stations[..., :2], stations[..., 2] - heights
+
+    share = used / used.sum(1, keepdim=True).clamp_min(1).to(ranges.dtype)
+    centre = (share * stations).sum(1)
+    stations = (stations - centre[:, None]) * used
+    spread = root((share * stations.square()).sum((1, 2)))[:, None].clamp_min(1e-12)
+    stations = stations / spread[..., None]
+    first = torch.full_like(centre, torch.nan)
+    if start is not None:
+        given = checks.finite("start", checks.real("start", start, device))
+        checks.batch_shape("start", given, coordinates=size)
+        first = (per_problem("start", given, size)[:, : centre.shape[1]] - centre) / spread
+    too_few = valid.sum((1, 2)) <= centre.shape[1]
+    thinnest = torch.linalg.eigvalsh((share * stations).mT @ stations)[:, 0]
+    problem = RangeProblem(
+        ranges.nan_to_num() / spread[..., None],
+        valid.to(ranges.dtype),
+        stations,
+        (rise / spread).square(),
+        first,
+        centre,
+        spread,
+        heights,
+        too_few,
+        (thinnest < FLATNESS**2) & ~too_few,
+    )
+    return problem, shape

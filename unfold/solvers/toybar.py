@@ -1,0 +1,269 @@
+"""ToyBar: directions from magnitudes alone, on a dual array (Wan and Liu, 2021)."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.core import checks, peaks
+from unfold.core.constants import Constant, Layer
+from unfold.core.loop import iterate
+from unfold.core.solver import Solver
+from unfold.core.thresholds import ratio, root, row_norms, scaled
+from unfold.core.tracing import can_peek, table
+from unfold.errors import InputError
+from unfold.physics.arrays import ONE_LINE, DualULA, LinearArray
+from unfold.refine import pair_subspace
+from unfold.refine.magnitude_doa import refine_magnitudes
+from unfold.refine.pair_subspace import magnitudes
+from unfold.solvers.doa import DoAResult
+
+# A lobe with less than this share of the strongest one's mass is not a source.
+FAINTEST = 0.15
+# The second grid of Section IV: 0.05° steps, 1.5° to either side of each source.
+FINE_STEP, FINE_POINTS = 0.05, 30
+
+
+@dataclass
+class MagnitudeProblem:
+    y: Tensor  # (B, M, P), of unit RMS
+    rho: Tensor  # (B, 1, 1)
+    atoms: Tensor  # (1 or B, M, G): Ã
+    norm: Tensor  # (1 or B, 1, 1): λ_max(ÃᴴÃ)
+
+
+@dataclass
+class State:
+    signals: Tensor  # (B, G, starts, P): S
+    ahead: Tensor  # (B, G, starts, P): B, the extrapolated point
+
+
+class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
+    """Find the number and directions of two or more sources from the magnitudes of snapshots.
+
+    Minimises (23), ``‖|A S| - Y‖² + ρ ‖S‖₂,₁``, by accelerated proximal gradient steps from several
+    starts at once, and keeps the lowest. A lone source gives the same magnitudes from any angle,
+    and is reported as ``ambiguous`` with a count of zero.
+
+    Constants:
+        step: λ, as a share of ``1 / L``.
+        shrinkage: The threshold, as a share of ``ρ / L``.
+        momentum: A factor on the weight in (47).
+
+    Args:
+        array: A :class:`DualULA`.
+        rho: ρ, in the unit of ``y``. By default it follows the data's strength and noise.
+        start: ``"random"`` as in the paper, or ``"subspace"`` for starts that assume 2, 3, ...
+            sources and come from the data. Random starts fill in where snapshots are too few.
+            The default is random in classical mode and subspace in unfolded mode.
+        starts: How many; by default 50 random ones or 4 from the subspace.
+        seed: Of the random starts.
+        grid_step: The grid's step in degrees.
+        fine_grid: Solve again on the paper's second, finer grid around each source.
+        max_sources: The number of slots in the result.
+        refine: Finish with off-grid maximum likelihood, which also decides the count.
+        **options: See :class:`unfold.Solver`.
+    """
+
+    constants: ClassVar = {
+        "step": Constant(1.0, start=1.0),
+        "shrinkage": Constant(1.0, start=(3.0, 1.0)),
+        "momentum": Constant(1.0, start=0.8, high=2.0),
+    }
+    default_layers = 20
+    default_iterations = 400
+
+    def __init__(
+        self,
+        array: DualULA,
+        *,
+        rho: float | None = None,
+        start: str | None = None,
+        starts: int | None = None,
+        seed: int = 0,
+        grid_step: float = 0.5,
+        fine_grid: bool = False,
+        max_sources: int = 8,
+        refine: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        if isinstance(array, LinearArray):
+            raise InputError(ONE_LINE)
+        checks.instance("array", array, DualULA, "DualULA(20, 20, tilt=20)")
+        self.array, self.rho = array, None if rho is None else checks.positive("rho", rho)
+        start = start or ("subspace" if self.unfolded else "random")
+        self.start = checks.choice("start", start, ("random", "subspace"))
+        usual = 50 if self.start == "random" else 4
+        self.starts = usual if starts is None else checks.count("starts", starts)
+        self.seed = checks.count("seed", seed, least=0)
+        self.grid_step = checks.positive("grid_step", grid_step)
+        if grid_step > 5:
+            raise InputError(f"a grid_step of {grid_step}° would miss sources; use at most 5")
+        self.max_sources = checks.count("max_sources", max_sources, least=2)
+        self.fine_grid, self.refine = fine_grid, refine
+
+    @property
+    def grid(self) -> Tensor:
+        """The angles of ``spectrum``, in degrees."""
+        return self._angles(self.anchor).clone()
+
+    def forward(self, y: checks.Data, history: bool = False) -> DoAResult:
+        """Solve for magnitudes ``(..., sensors, snapshots)``."""
+        return self.solve(*self.problem(y), history)
+
+    def problem(self, y: checks.Data) -> tuple[MagnitudeProblem, tuple[int, ...]]:
+        """Check a call's input and scale it. Returns the problem and the batch axes."""
+        y = checks.finite("y", checks.real("y", y, self.device))
+        shape = checks.batch_shape("y", y, sensors=self.array.sensors, snapshots=None)
+        y = y.reshape(-1, *y.shape[-2:])
+        checks.require(y.mean((1, 2)) >= 0, "y is mostly negative; pass magnitudes, not decibels")
+        peak = y.abs().amax((1, 2), keepdim=True)
+        unit = peak * ratio(y, peak).square().mean((1, 2), keepdim=True).sqrt()
+        y = ratio(y, unit)
+        rho = _rho(y) if self.rho is None else ratio(torch.full_like(unit, self.rho), unit)
+        atoms = table(_atoms, self.array, self.grid_step, like=y)[None]
+        return MagnitudeProblem(y, rho, atoms, table(_norm, self.array, self.grid_step, like=y)), shape
+
+    def chunk_size(self, problem: MagnitudeProblem) -> int:
+        """One problem of the paper's size with 50 starts, or a dozen with 4."""
+        return 2**19 // (problem.atoms.shape[2] * self.starts * problem.y.shape[2])
+
+    def init(self, problem: MagnitudeProblem) -> State:
+        """Starts from the pair subspace, then random ones."""
+        y, points, starts = problem.y, problem.atoms.shape[2], []
+        if self.start == "subspace":
+            basis, grid = pair_subspace.pair_basis(y), self._angles(y)
+            most = min(pair_subspace.most_sources(self.array, y.shape[2]), self.starts + 1)
+            for count in range(2, most + 1):
+                angles = pair_subspace.subspace_angles(self.array, basis, count)
+                waveforms = pair_subspace.retrieve_waveforms(self.array.steering(angles), y)
+                shares = (1 - (grid[:, None] - angles[:, None]).abs() / (grid[1] - grid[0])).relu()
+                starts.append((shares.to(waveforms.dtype) @ waveforms)[:, :, None])
+        if missing := self.starts - len(starts):
+            noise = table(_random_starts, points, missing, y.shape[2], self.seed, like=y)
+            starts.append(noise.expand(len(y), -1, -1, -1))
+        signals = torch.cat(starts, 2)
+        return State(signals, signals)
+
+    def step(self, problem: MagnitudeProblem, state: State, layer: Layer) -> State:
+        """(32), (39) and (47)."""
+        atoms, shape = problem.atoms.expand(len(state.ahead), -1, -1), state.ahead.shape
+        field = (atoms @ state.ahead.flatten(2)).unflatten(2, shape[2:])
+        # C - A B, where C has the measured magnitudes and the phases of A B.
+        pull = (problem.y[:, :, None] / magnitudes(field) - 1) * (layer.step / problem.norm[..., None])
+        moved = torch.baddbmm(state.ahead.flatten(2), atoms.mH, (field * pull).flatten(2)).view(shape)
+        level = layer.shrinkage * problem.rho / (2 * problem.norm)
+        norms = row_norms(moved)
+        signals = scaled(moved, ratio((norms - level).relu(), norms)[..., None])
+        weight = 1 + layer.momentum * _nesterov(layer.index)
+        ahead = torch.lerp(torch.view_as_real(state.signals), torch.view_as_real(signals), weight)
+        return State(signals, torch.view_as_complex(ahead))
+
+    def terminate(
+        self, problem: MagnitudeProblem, before: State, after: State, index: int
+    ) -> Tensor | None:
+        """The paper always runs to the cap. Stopping once no start moves changes nothing."""
+        if (index + 1) % 50:
+            return None
+        change, size = row_norms(after.signals - before.signals), row_norms(after.signals)
+        return (change.sum(1) <= 1e-5 * size.sum(1)).all(1)
+
+    def postprocess(self, problem: MagnitudeProblem, state: State) -> DoAResult:
+        """One source per lobe of the start with the lowest objective."""
+        y = problem.y
+        with torch.no_grad():
+            field = (problem.atoms @ state.signals.flatten(2)).unflatten(2, state.signals.shape[2:])
+            residual = magnitudes(field) - y[:, :, None]
+            penalty = problem.rho[:, 0] * row_norms(state.signals).sum(1)
+            best = (residual.square().sum((1, 3)) + penalty).argmin(1)
+        each = torch.arange(len(y), device=y.device)
+        signals, residual = state.signals[each, :, best], residual[each, :, best]
+        spectrum = row_norms(signals)
+        angles, mass = peaks.lobe_centroids(spectrum, self._angles(y), self.max_sources, split=True)
+        valid = mass > FAINTEST * mass[:, :1]
+        # Only the variation over the sensors tells of angles. A lone source leaves it unexplained.
+        explained = residual.var(1).sum(1) < 0.75 * y.var(1).sum(1) - 1e-6
+        valid = valid & (explained & valid[:, 1])[:, None]
+        if self.fine_grid:
+            angles = self._on_fine_grid(problem, signals, angles, valid)
+        angles = peaks.padded(angles, valid).gather(1, peaks.ascending_order(angles, valid))
+        return DoAResult(angles, valid.sum(1), spectrum, ~valid[:, 0] | valid[:, -1])
+
+    def refined(self, problem: MagnitudeProblem, result: DoAResult) -> DoAResult:
+        """Maximum likelihood from the angles found. The spectrum stays that of the iteration."""
+        fit = refine_magnitudes(self.array, problem.y, result.angles)
+        count = fit.angles.isfinite().sum(1)
+        ambiguous = (count == 0) | (count == self.max_sources)
+        return replace(
+            result, angles=fit.angles, count=count, ambiguous=ambiguous, angle_std=fit.angle_std
+        )
+
+    def _angles(self, like: Tensor) -> Tensor:
+        return table(_grid, self.array, self.grid_step, like=like)
+
+    def _on_fine_grid(
+        self, problem: MagnitudeProblem, signals: Tensor, angles: Tensor, valid: Tensor
+    ) -> Tensor:
+        """Section III-G: iterate again from the coarse solution, on points around each source."""
+        width = max(int(valid.sum(1).max()), 1) if can_peek(valid) else valid.shape[1]
+        centres, used = angles[:, :width], valid[:, :width, None].to(angles.dtype)
+        offsets = FINE_STEP * torch.arange(-FINE_POINTS, FINE_POINTS + 1, device=angles.device)
+        grid = centres[..., None] + offsets
+        atoms = scaled(self.array.steering(grid.flatten(1)), used.expand_as(grid).flatten(1)[:, None])
+        norm = torch.linalg.eigvalsh(atoms @ atoms.mH)[:, -1:, None].clamp_min(1)
+        lobes = ((self._angles(angles) - centres[..., None]).abs() < 5) * used
+        start = (lobes.to(signals.dtype) @ signals / len(offsets)).repeat_interleave(len(offsets), 1)
+        fine, limit = replace(problem, atoms=atoms, norm=norm), self.layers if self.unfolded else self.iterations
+        state = State(start[:, :, None], start[:, :, None])
+        end = iterate(fine, state, self._step, limit, like=angles).state
+        mass = row_norms(end.signals).view_as(grid)
+        shift = ratio((mass * offsets).sum(2), mass.sum(2))
+        return torch.cat([centres + shift, angles[:, width:]], 1)
+
+
+def _rho(y: Tensor) -> Tensor:
+    """ρ for unit-RMS data: above what noise adds to a row's gradient, and 3 % of a source's."""
+    sensors, snapshots = y.shape[1:]
+    scale = 2 * math.sqrt(sensors * snapshots)
+    floor = 0.033 * math.sqrt(sensors)
+    values = torch.linalg.svdvals(y.square())
+    # The squares have low rank, so their smallest singular values are noise of about 2 σ each.
+    tail = values.shape[1] // 3
+    if tail < 3:
+        return y.new_full((len(y), 1, 1), scale * floor)
+    freedom = tail * (max(sensors, snapshots) - values.shape[1] + tail)
+    noise = root(values[:, -tail:].square().sum(1) / freedom) / 2
+    return scale * (1.6 * noise).clamp_min(floor)[:, None, None]
+
+
+@cache
+def _nesterov(index: int) -> float:
+    """The weight in (47), from the recursion (48)."""
+    beta = following = 1.0
+    for _ in range(index + 1):
+        beta, following = following, (1 + math.sqrt(1 + 4 * following**2)) / 2
+    return (beta - 1) / following
+
+
+def _grid(array: DualULA, step: float) -> np.ndarray:
+    low, high = array.field_of_view
+    return np.linspace(low, high, round((high - low) / step) + 1)
+
+
+def _atoms(array: DualULA, step: float) -> np.ndarray:
+    return array.atoms(_grid(array, step))
+
+
+def _norm(array: DualULA, step: float) -> np.ndarray:
+    return np.full((1, 1, 1), np.linalg.norm(_atoms(array, step), 2) ** 2)
+
+
+def _random_starts(points: int, starts: int, snapshots: int, seed: int) -> np.ndarray:
+    """``(G, starts, P)``, with a field of about unit RMS."""
+    parts = np.random.default_rng(seed).standard_normal((2, points, starts, snapshots))
+    return (parts[0] + 1j * parts[1]) / np.sqrt(2 * points)

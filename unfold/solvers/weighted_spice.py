@@ -1,0 +1,125 @@
+"""Weighted SPICE at full precision: Section III of the one-bit weighted SPICE paper."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.core import checks
+from unfold.core.constants import Layer
+from unfold.core.thresholds import power, root, scaled
+from unfold.errors import InputError
+from unfold.physics.radars import Radar
+from unfold.solvers.imaging import FrameProblem, ImageResult, SpiceFamily, frame_problem, root_weight
+from unfold.solvers.spice_covariance import Covariance, first_start, require_memory
+
+# The grid can explain any data, so the noise power tends to zero. This floor, relative to the
+# data's power, keeps R invertible.
+QUIETEST = 1e-4
+# The dense form holds the whole dictionary.
+LARGEST_LITERAL = 2**24
+
+
+@dataclass
+class State:
+    amplitudes: Tensor  # (B, Doppler, range): γ
+    power: Tensor  # (B, Doppler, range)
+    noise: Tensor  # (B, 1, 1), or (B, chirps, samples) as printed
+    solved: Tensor  # (B, 1 or 2, chirps, samples)
+
+
+class WeightedSpice(SpiceFamily[State]):
+    """SPICE, LIKES, SLIM or IAA on unquantised data: the reference for what one bit costs.
+
+    Each iteration is (30), ``p ← p |aᴴ R⁻¹ y| / √w``, from the periodogram. The paper gives every
+    sample its own noise power. Here they share one, which keeps ``R`` Toeplitz and the solver fast.
+
+    Args:
+        radar, variant, exact, tolerance: As in :class:`OneBitSpice`.
+        literal: A noise power for each sample, with dense matrices; for small frames only.
+        **options: See :class:`unfold.Solver`. There is no unfolded mode.
+    """
+
+    full_precision = True
+
+    def __init__(
+        self,
+        radar: Radar,
+        variant: str = "iaa",
+        *,
+        exact: bool | None = None,
+        tolerance: float = 1e-4,
+        literal: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(radar, variant, exact, tolerance, **options)
+        self.literal = literal
+        entries = radar.samples * radar.chirps * radar.grid_shape[0] * radar.grid_shape[1]
+        if literal and entries > LARGEST_LITERAL:
+            raise InputError(f"literal=True would form a dictionary of {entries} entries; omit it")
+
+    def forward(self, y: checks.Data, history: bool = False) -> ImageResult:
+        """Solve for complex samples ``(..., chirps, samples)``."""
+        data = checks.finite("y", checks.as_tensor("y", y, self.device))
+        problem, shape = frame_problem(self.radar, data.to(data.dtype.to_complex()), None)
+        require_memory(self.radar, problem.y, self._adaptive, self._exact)
+        return self.solve(problem, shape, history)
+
+    def init(self, problem: FrameProblem) -> State:
+        """The periodogram."""
+        y = _normalised(problem.y)
+        amplitudes = self.radar.analyse(y) / self.radar.atom_energies(y)
+        noise = power(y) if self.literal else y.real.new_ones(len(y), 1, 1)
+        solved = first_start(self.radar, y[:, None])
+        return State(amplitudes, power(amplitudes), noise.clamp_min(QUIETEST), solved)
+
+    def step(self, problem: FrameProblem, state: State, layer: Layer) -> State:
+        """(27) and (29), for the grid's powers and the noise's."""
+        radar, y, solved = self.radar, _normalised(problem.y), state.solved
+        quadratic = noise_quadratic = None
+        if self.literal:
+            inverse_y, quadratic, noise_quadratic = self._dense(y, state)
+            misfit = power(inverse_y)
+        else:
+            covariance = Covariance(radar, state.power, state.noise)
+            solved = covariance.solve(y[:, None], solved, self.tolerance)
+            inverse_y = solved[:, 0]
+            misfit = power(inverse_y).mean((1, 2), keepdim=True)
+            if self._adaptive:
+                quadratic = covariance.quadratic(solved, self._exact)
+                # The mean diagonal of R⁻¹, from trace(R⁻¹ R) = N.
+                explained = (state.power * quadratic).sum((1, 2), keepdim=True) / y[0].numel()
+                noise_quadratic = (1 - explained).clamp_min(1e-6) / state.noise
+        amplitudes = scaled(radar.analyse(inverse_y), state.power)
+        weight = root_weight(self.variant, state.power, radar.atom_energies(y), quadratic)
+        noise_weight = root_weight(self.variant, state.noise, 1.0, noise_quadratic)
+        noise = (state.noise * root(misfit) / noise_weight).clamp_min(QUIETEST)
+        return State(amplitudes, root(power(amplitudes)) / weight, noise, solved)
+
+    def postprocess(self, problem: FrameProblem, state: State) -> ImageResult:
+        """The estimate (31) of the last iteration, in the unit of the data."""
+        scale = _rms(problem.y)
+        image = torch.fft.fftshift(scaled(state.amplitudes, scale), 1).to(problem.y.dtype)
+        noise_std = (scale.flatten() * state.noise.mean((1, 2)).sqrt()).to(scale.dtype)
+        return ImageResult(image, noise_std, torch.zeros_like(noise_std, dtype=torch.bool))
+
+    def _dense(self, y: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        """``R⁻¹ y``, ``bᴴ R⁻¹ b`` and the diagonal of ``R⁻¹``, for unequal noise powers."""
+        unit = torch.eye(y[0].numel(), dtype=y.dtype, device=y.device)
+        adjoint = self.radar.analyse(unit.view(-1, *y.shape[1:])).flatten(1)
+        atoms = adjoint.conj()
+        covariance = (atoms * state.power.flatten(1)[:, None]) @ atoms.mH
+        inverse = torch.linalg.inv(covariance + torch.diag_embed(state.noise.flatten(1)))
+        quadratic = (adjoint * (inverse @ atoms)).sum(1).real.view_as(state.power)
+        diagonal = inverse.diagonal(dim1=1, dim2=2).real.reshape(y.shape)
+        return (inverse @ y.flatten(1)[..., None]).view_as(y), quadratic, diagonal
+
+
+def _rms(y: Tensor) -> Tensor:
+    return root(power(y).mean((1, 2), keepdim=True))
+
+
+def _normalised(y: Tensor) -> Tensor:
+    """At unit power and in double precision: clean data make ``R`` too ill-conditioned for less."""
+    return scaled(y, 1 / _rms(y)).to(torch.complex128)

@@ -1,0 +1,55 @@
+"""Batches drawn on the fly, each a function of the seed, the rank and its position."""
+
+from collections.abc import Callable
+
+import lightning
+from torch.utils.data import DataLoader, Dataset
+
+from unfold.core import checks
+from unfold.evaluation.trials import batches
+from unfold.scenes.base import TRAINING, VALIDATION, Batch, Scene
+
+
+class _Batches(Dataset[Batch]):
+    def __init__(self, length: int, draw: Callable[[int], Batch]) -> None:
+        self.length, self.draw = length, draw
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.draw(index)
+
+
+class SceneData(lightning.LightningDataModule):
+    """Fresh training problems at every step, and one fixed set for validation.
+
+    No generator carries state between steps, so a resumed run sees what an unbroken one does.
+    """
+
+    def __init__(self, scene: Scene, seed: int, batch_size: int, steps: int, validation: int) -> None:
+        super().__init__()
+        self.scene, self.seed = scene, checks.count("seed", seed, least=0)
+        self.batch_size = checks.count("training.batch_size", batch_size)
+        self.steps = checks.count("training.steps", steps)
+        trials = checks.count("training.validation", validation)
+        self.validation = list(batches(scene, trials, batch_size, (VALIDATION, seed)))
+
+    def training_batch(self, rank: int, epoch: int, index: int) -> Batch:
+        """The batch that one process sees at one step."""
+        return self.scene.sample(self.batch_size, (TRAINING, self.seed, rank, epoch, index))
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        """One epoch's batches."""
+        trainer = self.trainer
+        assert trainer is not None
+
+        def draw(index: int) -> Batch:
+            return self.training_batch(trainer.global_rank, trainer.current_epoch, index)
+
+        return DataLoader(_Batches(self.steps, draw), batch_size=None)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        """The same problems every time, on every rank."""
+        problems = _Batches(len(self.validation), self.validation.__getitem__)
+        return DataLoader(problems, batch_size=None)
