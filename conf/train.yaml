@@ -5,6 +5,8 @@ defaults:
   - trainer: default
   - common
 
+# The array, radar or sparsity in a solver's config is the one saved with the model. Each batch
+# is solved with its scene's own.
 seed: 0
 output: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 resume: null  # a run's last.json, to carry on where it stopped

@@ -2,7 +2,9 @@
 name: rocs-doa
 solver:
   _target_: unfold.ROCSDoA
+  array: {_target_: unfold.ULA, sensors: 20}
+  sources: 3
   layers: 10
 loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}
-training: {epochs: 10, steps: 50, batch_size: 32, learning_rate: 0.04, validation: 256}
+training: {epochs: 6, steps: 50, batch_size: 64, learning_rate: 0.02, validation: 256}

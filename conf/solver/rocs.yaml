@@ -2,7 +2,8 @@
 name: rocs
 solver:
   _target_: unfold.ROCS
+  sparsity: 5
   layers: 12
 loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
-training: {epochs: 10, steps: 80, batch_size: 64, learning_rate: 0.04, validation: 320}
+training: {epochs: 8, steps: 60, batch_size: 64, learning_rate: 0.04, validation: 192}

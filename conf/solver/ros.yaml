@@ -2,6 +2,7 @@
 name: ros
 solver:
   _target_: unfold.RoS
+  array: {_target_: unfold.ULA, sensors: 60}
   layers: 8
 loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true, count_weight: 1.0}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}

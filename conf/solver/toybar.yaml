@@ -2,6 +2,7 @@
 name: toybar
 solver:
   _target_: unfold.ToyBar
+  array: {_target_: unfold.DualULA, first: 20, second: 20}
   layers: 20
 loss: {_target_: unfold.training.losses.magnitude_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 2.0}

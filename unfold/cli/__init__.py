@@ -1,5 +1,6 @@
 """The ``unfold`` command. Nothing heavy is imported before the arguments are parsed."""
 
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,6 +13,10 @@ CONFIGURED = ("train", "compare", "benchmark")
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if words[:1] == ["benchmark"]:
+        # These pin NumPy to an old kernel on some machines, which would flatter our solvers.
+        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+            os.environ.pop(name, None)
     with reporting():
         if words and words[0] in CONFIGURED:
             import_module("unfold.cli.configured").launch(words[0], words[1:])

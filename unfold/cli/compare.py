@@ -23,7 +23,7 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
             f"{cfg.checkpoint} is a {trained.mode} {type(trained).__name__}, and solver={cfg.name} "
             f"needs an unfolded {expected.__name__}; pass the solver= it was trained with"
         )
-    rows = monte_carlo.compare(cfg, trained.to(checks.device(cfg.device)))
+    rows = monte_carlo.compare(cfg, trained.to(checks.device(cfg.device)), checkpoints.load)
     folder = Path(cfg.output)
     print(f"\n{tables.markdown([monte_carlo.brief(row) for row in rows])}\n")
     print(f"Table:  {folder / 'results.csv'}\nPlot:   {folder / 'comparison.png'}")

@@ -34,7 +34,9 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
     folder, settings = Path(cfg.output), cfg.training
     config = {key: _plain(cfg, key) for key in DEFINING}
     _check_folder(folder, cfg.resume, config)
-    data = SceneData(make(cfg.scene), cfg.seed, settings.batch_size, settings.steps, settings.validation)
+    data = SceneData(
+        make(cfg.scene), cfg.seed, settings.batch_size, settings.steps, settings.validation
+    )
     solver = _solver(cfg, data.validation[0].setup)
     module = Unfolding(solver, make(cfg.loss), make(cfg.metrics), settings.learning_rate)
     command = shlex.join(["python", "scripts/train.py", *overrides])
@@ -131,5 +133,10 @@ def _quieten() -> None:
     """Drop Lightning's advice, which is about large models and stored datasets."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in ("does not have many workers", "exists and is not empty", "sync_dist", "LeafSpec"):
+    for advice in (
+        "does not have many workers",
+        "exists and is not empty",
+        "sync_dist",
+        "LeafSpec",
+    ):
         warnings.filterwarnings("ignore", f".*{advice}.*")

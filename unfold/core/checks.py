@@ -114,6 +114,12 @@ def signs(value: Any, device: torch.device, *, iq: bool) -> Tensor:
     return y
 
 
+def samples(value: Any, device: torch.device) -> Tensor:
+    """Unquantised data ``y``, as complex numbers."""
+    y = finite("y", as_tensor("y", value, device))
+    return y.to(y.dtype.to_complex())
+
+
 def threshold(value: Any, y: Tensor) -> Tensor:
     """The comparator's threshold, with the shape and type of ``y``. None is zero."""
     if value is None:

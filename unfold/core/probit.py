@@ -30,7 +30,9 @@ def curvature(x: Tensor, slope: Tensor) -> Tensor:
     """The second derivative of ``-log Φ`` at ``x``, in (0, 1), given ``slope = hazard(x)``."""
     # In the tail x + slope cancels, and the curvature is 1 - 1/x² + 6/x⁴ to five digits.
     inverse = x.clamp_max(_TAIL).square().reciprocal()
-    return torch.where(x < _TAIL, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), slope * (x + slope))
+    return torch.where(
+        x < _TAIL, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), slope * (x + slope)
+    )
 
 
 class _Hazard(torch.autograd.Function):

@@ -38,7 +38,9 @@ class Board:
             self.writers[model] = SummaryWriter(path, flush_secs=5)
         return self.writers[model]
 
-    def scores(self, model: str, values: Mapping[str, Any], step: int, section: str = SCORES) -> None:
+    def scores(
+        self, model: str, values: Mapping[str, Any], step: int, section: str = SCORES
+    ) -> None:
         """Add a point to each metric's chart."""
         for name, value in values.items():
             if isinstance(value, float) and math.isfinite(value):

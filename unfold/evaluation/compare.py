@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,11 @@ from unfold.scenes.base import TEST, Batch
 Row = dict[str, Any]
 
 
-def compare(cfg: DictConfig, trained: AnySolver) -> list[Row]:
+def compare(cfg: DictConfig, trained: AnySolver, load: Callable[[str], AnySolver]) -> list[Row]:
     """Score every model of ``cfg`` and write the table, the plot and the TensorBoard runs.
 
     Finished rows are kept in ``progress.json``, so the same command resumes after an interruption.
+    ``load`` opens the model of a row that names its own ``checkpoint``.
     """
     folder, sweep = Path(cfg.output), cfg.get("sweep")
     progress = _Progress(folder / "progress.json", cfg, trained)
@@ -35,10 +36,15 @@ def compare(cfg: DictConfig, trained: AnySolver) -> list[Row]:
     rows = []
     for value, name in tqdm([(v, n) for v in values for n in names], desc="compare", disable=None):
         point = _at(cfg, value)
+        if point.models[name] is None:
+            continue
         label = {"value": value.label if isinstance(value, DictConfig) else value} if sweep else {}
         key = json.dumps([label, name])
         if key not in progress.rows:
-            progress.add(key, label | _row(point, name, trained))
+            own = point.models[name].get("checkpoint")
+            progress.add(
+                key, label | _row(point, name, load(own).to(trained.device) if own else trained)
+            )
         rows.append(progress.rows[key])
 
     for old in folder.glob("*/events.out.tfevents.*"):
@@ -85,7 +91,9 @@ def _problems(cfg: DictConfig, trials: int) -> Iterable[Batch]:
 
 
 def _model(cfg: DictConfig, name: str, trained: AnySolver, batch: Batch) -> AnySolver:
-    spec = {key: value for key, value in cfg.models[name].items() if key != "trials"}
+    spec = {
+        key: value for key, value in cfg.models[name].items() if key not in ("trials", "checkpoint")
+    }
     if "_target_" in spec:
         return from_config(spec, batch.setup).to(trained.device)
     if "kind" not in spec:

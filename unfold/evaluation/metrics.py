@@ -73,5 +73,7 @@ def position_metrics(result: Any, batch: Batch, far: float = 50.0) -> Scores:
     }
     if getattr(result, "covariance", None) is not None:
         std = result.covariance.diagonal(dim1=1, dim2=2).sqrt()
-        scores["coverage_pct"] = Score(over_found(errors.abs() <= NORMAL_95 * std, std > 0), "percent")
+        scores["coverage_pct"] = Score(
+            over_found(errors.abs() <= NORMAL_95 * std, std > 0), "percent"
+        )
     return scores

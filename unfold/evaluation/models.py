@@ -34,7 +34,9 @@ def solver_class(config: Mapping[str, Any]) -> type:
 def from_config(config: Mapping[str, Any], setup: Mapping[str, Any], **overrides: Any) -> AnySolver:
     """The solver that ``config`` names, given the parts of a scene's ``setup`` it takes."""
     accepted = inspect.signature(solver_class(config).__init__).parameters  # type: ignore[misc]
-    fixed = {name: value for name, value in setup.items() if name in accepted}
+    fixed = {
+        name: value for name, value in setup.items() if name in accepted and name not in config
+    }
     return make(config, _partial_=True)(**fixed | overrides)
 
 
@@ -47,7 +49,9 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
             network's depth. ``untrained`` is the network at its starting values.
         **overrides: Arguments of the solver.
     """
-    settings = {key: value for key, value in trained.settings.items() if key not in trained.constants}
+    settings = {
+        key: value for key, value in trained.settings.items() if key not in trained.constants
+    }
     match checks.choice("kind", kind, KINDS):
         case "classical":
             settings |= {"mode": "classical"}

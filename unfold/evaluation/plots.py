@@ -71,7 +71,9 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
     figure = new(3 + 4.5 * len(metrics), 4.2)
     names = list(dict.fromkeys(row["model"] for row in rows))
     lines = {}
-    for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
+    for axes, metric in zip(
+        figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True
+    ):
         for name in names:
             points = [row for row in rows if row["model"] == name and metric in row]
             if not points:

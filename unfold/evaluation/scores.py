@@ -26,11 +26,11 @@ class Score(NamedTuple):
 
     def value(self) -> float:
         """The summary over all problems."""
-        return float(self._summarise(self.values.double().numpy()))
+        return float(self._summarise(self.values.detach().cpu().double().numpy()))
 
     def interval(self) -> tuple[float, float]:
         """A 95 % bootstrap interval for :meth:`value`."""
-        values = self.values.double().numpy()
+        values = self.values.detach().cpu().double().numpy()
         draws = self._summarise(np.random.default_rng(0).choice(values, (400, len(values))))
         ordered = np.sort(draws[~np.isnan(draws)])
         if not len(ordered):

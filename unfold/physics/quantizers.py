@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.core import checks
+from unfold.core.thresholds import inner, ratio, scaled
 
 THRESHOLDS = ("zero", "gaussian", "uniform", "levels")
 # Threshold power over signal power: the best ratio in the RoS paper's Fig. 2.
@@ -20,6 +21,15 @@ def quantize(signal: checks.Data, threshold: Any = None) -> Tensor:
     parts = torch.view_as_real(difference) if values.is_complex() else difference
     signs = 2 * (parts >= 0).to(parts.dtype) - 1
     return torch.view_as_complex(signs) if values.is_complex() else signs
+
+
+def linearised(y: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """The linear part of signs ``(B, ., .)``: ``y ≈ gain (signal - threshold)``.
+
+    Returns ``gain · signal`` and the gain ``(B, 1, 1)``, which is zero without a threshold.
+    """
+    gain = -ratio(inner(threshold, y), inner(threshold, threshold))
+    return y + scaled(threshold, gain), gain
 
 
 def draw_threshold(

@@ -56,6 +56,12 @@ class Radar:
         """The phase in the middle of a chirp, in half turns per range bin."""
         return 0.0
 
+    def middle_phase(self, range_bins: Tensor | float, doppler_bins: Tensor | float) -> Any:
+        """How far a target's phase turns from the start of a frame to its middle."""
+        return math.pi * (
+            self.range_phase_slope * range_bins + (1 - 1 / self.chirps) * doppler_bins
+        )
+
     def range_bins(self) -> np.ndarray:
         """The range axis of a result's image."""
         return np.arange(self.grid_shape[1]) / self.oversample[0]
@@ -126,7 +132,9 @@ def tone(bins: Tensor, length: int) -> Tensor:
 def _range_atoms(radar: Radar) -> np.ndarray:
     if isinstance(radar, PMCW):
         return radar.coded(radar.range_bins()).T.astype(complex)
-    return np.exp(2j * np.pi * np.outer(np.arange(radar.samples), radar.range_bins()) / radar.samples)
+    return np.exp(
+        2j * np.pi * np.outer(np.arange(radar.samples), radar.range_bins()) / radar.samples
+    )
 
 
 def _speed_per_bin(carrier: float | None, interval: float | None, chirps: int) -> float | None:

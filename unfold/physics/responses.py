@@ -1,19 +1,19 @@
 """How measurements change with what is estimated: the Jacobians of refinements and bounds."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from unfold.core.schur import stack_parts
-from unfold.physics.arrays import DualULA, phasor
+from unfold.core.schur import real_matrix, stack_parts
+from unfold.physics.arrays import DualULA, LinearArray, phasor
 from unfold.physics.radars import Radar
 
 # In bins. The central difference is then right to eight digits in double precision.
 _STEP = 1e-4
 
 
-def target_jacobian(radar: Radar, targets: Tensor, dtype: torch.dtype, moving: bool = True) -> Tensor:
+def target_jacobian(
+    radar: Radar, targets: Tensor, dtype: torch.dtype, moving: bool = True
+) -> Tensor:
     """The derivatives of a frame, stacked as ``[Re; Im]``, with phases taken from its middle.
 
     Args:
@@ -27,14 +27,29 @@ def target_jacobian(radar: Radar, targets: Tensor, dtype: torch.dtype, moving: b
     """
     offsets = targets.new_tensor([0, -_STEP, _STEP])[:, None]
     ranges, dopplers = targets[0] + offsets, targets[1] + offsets
-    fast = radar.range_response(ranges) * phasor(-math.pi * radar.range_phase_slope * ranges)[..., None]
-    slow = radar.doppler_response(dopplers) * phasor(-math.pi * (1 - 1 / radar.chirps) * dopplers)[..., None]
+    fast = radar.range_response(ranges) * phasor(-radar.middle_phase(ranges, 0))[..., None]
+    slow = radar.doppler_response(dopplers) * phasor(-radar.middle_phase(0, dopplers))[..., None]
     pairs = [(slow[0], fast[0]), (1j * slow[0], fast[0])]
     if moving:
         amplitudes = torch.complex(targets[2], targets[3])[:, None] / (2 * _STEP)
-        pairs[:0] = [(slow[0], amplitudes * (fast[2] - fast[1])), (amplitudes * (slow[2] - slow[1]), fast[0])]
+        pairs[:0] = [
+            (slow[0], amplitudes * (fast[2] - fast[1])),
+            (amplitudes * (slow[2] - slow[1]), fast[0]),
+        ]
     down, across = (torch.cat(side).to(dtype.to_complex()) for side in zip(*pairs, strict=True))
     return stack_parts((down[:, :, None] * across[:, None]).flatten(1))
+
+
+def array_jacobian(array: LinearArray, sines: Tensor, x: Tensor) -> Tensor:
+    """``(B, Q, 3 K, 2 M)``: the derivatives of each snapshot, stacked as ``[Re; Im]``.
+
+    The rows are Re and Im of that snapshot's waveforms ``x`` ``(B, Q, K)``, then the sines.
+    Phases are taken from the array's middle.
+    """
+    steering = array.response(sines, centred=True)
+    turning = (1j * array.wavenumbers(sines, centred=True)[:, None] * steering).mT
+    by_waveform = real_matrix(steering).mT[:, None].expand(-1, x.shape[1], -1, -1)
+    return torch.cat([by_waveform, stack_parts(turning[:, None] * x[..., None])], 2)
 
 
 def magnitude_jacobian(array: DualULA, angles: Tensor, waveforms: Tensor) -> tuple[Tensor, Tensor]:

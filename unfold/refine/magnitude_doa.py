@@ -58,10 +58,14 @@ def refine_magnitudes(array: DualULA, y: Tensor, angles: Tensor) -> Hypothesis:
     for count in range(angles.shape[1], 2, -1):
         # A spurious source can win by freeing snapshots that were stuck. Without it they stay free.
         strength = power(best.waveforms[:, :count]).sum(2)
-        mask = (best.angles.isfinite().sum(1) == count) & (strength.amin(1) < 0.2 * strength.amax(1))
+        mask = (best.angles.isfinite().sum(1) == count) & (
+            strength.amin(1) < 0.2 * strength.amax(1)
+        )
         if mask.any():
             kept = strength[mask].topk(count - 1).indices
-            consider(mask, best.angles[mask].gather(1, kept), gather_rows(best.waveforms[mask], kept))
+            consider(
+                mask, best.angles[mask].gather(1, kept), gather_rows(best.waveforms[mask], kept)
+            )
     return best
 
 
@@ -77,7 +81,9 @@ def _freedom(y: Tensor, count: int) -> int:
     return max(y[0].numel() - (2 * count - 1) * y.shape[2] - count, 1)
 
 
-def _fit(array: DualULA, y: Tensor, angles: Tensor, waveforms: Tensor | None, slots: int) -> Hypothesis:
+def _fit(
+    array: DualULA, y: Tensor, angles: Tensor, waveforms: Tensor | None, slots: int
+) -> Hypothesis:
     """Gauss-Newton in angles and waveforms. Snapshots stuck at a wrong phase get a second start."""
     count = angles.shape[1]
     # The damping also fixes each snapshot's common phase, which magnitudes do not show.

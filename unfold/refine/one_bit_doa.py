@@ -18,6 +18,7 @@ from unfold.core.schur import join_parts, real_matrix, stack_parts
 from unfold.core.thresholds import ratio, root
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import degrees
+from unfold.physics.responses import array_jacobian
 from unfold.refine import evidence
 
 NEWTON_STEPS = 7
@@ -135,15 +136,11 @@ def _without(fit: Fit, source: Tensor) -> Fit:
 def _maximise(array: LinearArray, fit: Fit) -> Fit:
     """Gauss-Newton in the waveforms, sines and gain, and expectation-maximisation in the prior."""
     count, reach = fit.sines.shape[1], array.beamwidth / 4
-    wavenumbers = array.wavenumbers(fit.sines, centred=True)[:, None]
     identity = torch.eye(count, dtype=fit.prior.dtype, device=fit.prior.device)
     for _ in range(NEWTON_STEPS):
-        steering = array.response(fit.sines, centred=True)
-        basis = real_matrix(steering)
-        gradient, weight = fit.slopes(basis)
-        turning = (1j * wavenumbers * steering).mT[:, None] * fit.x[..., None]
-        columns = [basis.mT[:, None].expand(-1, len(fit.y[0]), -1, -1), stack_parts(turning)]
-        jacobian = torch.cat([*columns, -fit.threshold[:, :, None]], 2)  # (B, Q, 3K + 1, 2M)
+        rows = array_jacobian(array, fit.sines, fit.x)
+        gradient, weight = fit.slopes(rows[:, 0, : 2 * count].mT)
+        jacobian = torch.cat([rows, -fit.threshold[:, :, None]], 2)  # (B, Q, 3K + 1, 2M)
         precision = 2 * real_matrix(schur.inverse(fit.prior))
         system = schur.eliminate((jacobian * weight[:, :, None]) @ jacobian.mT, precision[:, None])
         score = (jacobian @ gradient[..., None])[..., 0]

@@ -78,7 +78,9 @@ def _polish(array: DualULA, basis: Tensor, angles: Tensor) -> tuple[Tensor, Tens
         if not remaining:
             break
         by_first = project(1j * slopes[:, :, first] * pairs)[:, :, None] * identity[:, first, None]
-        by_second = project(1j * slopes[:, :, second] * pairs)[:, :, None] * identity[:, second, None]
+        by_second = (
+            project(1j * slopes[:, :, second] * pairs)[:, :, None] * identity[:, second, None]
+        )
         jacobian = (by_first - by_second).flatten(3)
         hessian = jacobian @ jacobian.mT + 1e-3 * identity
         step = schur.inverse(hessian) @ (jacobian @ residual.flatten(2)[..., None])
@@ -95,7 +97,9 @@ def retrieve_waveforms(steering: Tensor, y: Tensor, incumbent: Tensor | None = N
     Snapshots are independent here, so each takes its own best. ``incumbent`` is one more start.
     """
     count, snapshots = steering.shape[2], y.shape[2]
-    starts = table(_first_waveforms, count, like=y)[None, :, :, None].expand(len(y), -1, -1, snapshots)
+    starts = table(_first_waveforms, count, like=y)[None, :, :, None].expand(
+        len(y), -1, -1, snapshots
+    )
     if incumbent is not None:
         starts = torch.cat([starts, incumbent[:, :, None]], 2)
     waveforms, targets = starts.flatten(2), y.repeat(1, 1, starts.shape[2])
@@ -103,7 +107,9 @@ def retrieve_waveforms(steering: Tensor, y: Tensor, incumbent: Tensor | None = N
     inverse = schur.inverse(steering.mH @ steering + ridge) @ steering.mH
     for _ in range(PROJECTIONS):
         waveforms = inverse @ with_magnitudes(steering @ waveforms, targets)
-    misfit = (magnitudes(steering @ waveforms) - targets).square().sum(1).view(len(y), -1, snapshots)
+    misfit = (
+        (magnitudes(steering @ waveforms) - targets).square().sum(1).view(len(y), -1, snapshots)
+    )
     best = misfit.argmin(1)[:, None, None].expand(-1, count, 1, -1)
     return waveforms.view(starts.shape).gather(2, best)[:, :, 0]
 

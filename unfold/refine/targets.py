@@ -46,7 +46,10 @@ def image_peaks(radar: Radar, image: Tensor, count: int) -> tuple[Tensor, Tensor
     highest = max_pool2d(wrapped, (2 * slow + 1, 2 * fast + 1), 1)[:, 0]
     values, index = (heights * (heights >= highest)).flatten(1).topk(min(count, image[0].numel()))
     rows, columns = index // image.shape[2] - image.shape[1] // 2, index % image.shape[2]
-    bins = columns.to(values.dtype) / radar.oversample[0], rows.to(values.dtype) / radar.oversample[1]
+    bins = (
+        columns.to(values.dtype) / radar.oversample[0],
+        rows.to(values.dtype) / radar.oversample[1],
+    )
     return *bins, values
 
 
@@ -90,8 +93,8 @@ def _refine_frame(
     observable = bool(gain > 0) and bool(unit > 0)
     scale = unit / gain if observable else noise_std / math.sqrt(2)
     # The fit takes phases from the middle of the frame; results take them from its start.
-    turn = targets[1] * (1 - 1 / radar.chirps) + targets[0] * radar.range_phase_slope
-    amplitudes = torch.complex(targets[2], targets[3]) * torch.exp(-1j * math.pi * turn) * scale
+    turn = radar.middle_phase(targets[0], targets[1])
+    amplitudes = torch.complex(targets[2], targets[3]) * torch.exp(-1j * turn) * scale
     if not observable and len(amplitudes):
         scale, amplitudes = scale / amplitudes.abs().max(), amplitudes / amplitudes.abs().max()
     order = amplitudes.abs().argsort(descending=True)

@@ -75,13 +75,18 @@ class RadarScene(Scene):
             inputs |= single(threshold=threshold)
         truth = single(amplitudes=amplitudes, noise_std=noise_std[:, 0, 0], analog=analog)
         # Single precision would blur a bin number by about as much as the best estimates err.
-        truth |= {"range_bins": torch.from_numpy(ranges), "doppler_bins": torch.from_numpy(dopplers)}
+        truth |= {
+            "range_bins": torch.from_numpy(ranges),
+            "doppler_bins": torch.from_numpy(dopplers),
+        }
         return Batch(inputs, truth, {"radar": radar})
 
     def _radar(self, rng: np.random.Generator) -> Radar:
         low, high = bounds(self.samples)
         # Drawn lengths are powers of two, which keep the FFTs quick.
-        samples = int(low) if low == high else 2 ** int(whole(np.log2([low, high]).tolist(), (), rng))
+        samples = (
+            int(low) if low == high else 2 ** int(whole(np.log2([low, high]).tolist(), (), rng))
+        )
         oversample = self.oversample if isinstance(self.oversample, int) else tuple(self.oversample)
         if checks.choice("waveform", self.waveform, ("lfmcw", "pmcw")) == "pmcw":
             return PMCW(m_sequence(samples), self.chirps, oversample)  # type: ignore[arg-type]

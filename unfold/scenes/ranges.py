@@ -11,7 +11,8 @@ from unfold.scenes.base import Batch, Scene, Span, single, uniform, whole
 NOISES = ("gaussian", "mixture", "exponential", "laplace")
 # Section 4.1 of the CFN-AO paper, in metres: a row of x and a row of y.
 TRANSMITTERS = np.array(
-    [[-650, -650, -150, -150, 400, 400, 250, 250], [-300, 300, -450, 450, -150, 150, 550, -550]], float
+    [[-650, -650, -150, -150, 400, 400, 250, 250], [-300, 300, -450, 450, -150, 150, 550, -550]],
+    float,
 ).T
 RECEIVERS = np.array(
     [[0, -300, 300, 250, 0, 550, 0, -600], [0, 300, -300, 0, 250, 550, -600, 0]], float
@@ -58,7 +59,9 @@ class BistaticScene(Scene):
         position = rng.uniform(-self.extent, self.extent, (size, transmitters.shape[-1]))
         if self.target is not None:
             position = position * 0 + np.array(self.target)
-        out, back = (np.linalg.norm(position[:, None] - s, axis=2) for s in (transmitters, receivers))
+        out, back = (
+            np.linalg.norm(position[:, None] - s, axis=2) for s in (transmitters, receivers)
+        )
         clean = out[:, :, None] + back[:, None]
         errors, noise_std = self._errors(clean.shape, rng)
         inputs = single(ranges=clean + errors, transmitters=transmitters, receivers=receivers)
@@ -66,7 +69,9 @@ class BistaticScene(Scene):
             inputs |= single(start=rng.uniform(-2 * self.extent, 2 * self.extent, position.shape))
         return Batch(inputs, single(position=position, noise_std=noise_std))
 
-    def _errors(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(
+        self, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The errors, and the standard deviation ``(B,)`` of those that are not outliers."""
         each = (shape[0], 1, 1)
         names = [checks.choice("noise", name, NOISES) for name in np.atleast_1d(self.noise)]
@@ -75,11 +80,15 @@ class BistaticScene(Scene):
         sigma = uniform(self.sigma if fixed else np.log(self.sigma).tolist(), each, rng)
         sigma = sigma if fixed else np.exp(sigma)
         capped = np.minimum(sigma, self.largest_dense)
-        dense = np.select([kind == "gaussian", kind == "mixture"], [capped, capped / 10.9**0.5], self.dense)
+        dense = np.select(
+            [kind == "gaussian", kind == "mixture"], [capped, capped / 10.9**0.5], self.dense
+        )
         errors = dense * rng.standard_normal(shape)
         errors *= np.where((kind == "mixture") & (rng.random(shape) < 0.1), 10, 1)
         station = rng.integers(shape[1] + shape[2], size=each)
-        hit = (np.arange(shape[1])[:, None] == station) | (shape[1] + np.arange(shape[2]) == station)
+        hit = (np.arange(shape[1])[:, None] == station) | (
+            shape[1] + np.arange(shape[2]) == station
+        )
         outliers = (kind == "exponential") * rng.exponential(1, shape)
         outliers += (kind == "laplace") * rng.laplace(0, 0.5**0.5, shape)
         return errors + hit * sigma * outliers, dense.ravel()

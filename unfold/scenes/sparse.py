@@ -44,4 +44,6 @@ class SparseScene(Scene):
         flips = rng.permuted(np.arange(self.measurements) < flipped, axis=1)
         positive = (torch.from_numpy(x)[:, None] @ matrix.mT)[:, 0].numpy() >= 0
         y = np.where(positive ^ flips, 1.0, -1.0)
-        return Batch(single(y=y) | {"matrix": matrix}, single(x=x, flips=flips), {"sparsity": sparsity})
+        return Batch(
+            single(y=y) | {"matrix": matrix}, single(x=x, flips=flips), {"sparsity": sparsity}
+        )

@@ -100,10 +100,16 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
         links = problem.per_station(problem.valid)
         closeness = problem.per_station(problem.valid / problem.ranges.abs().clamp_min(NEAREST))
         weights = (closeness / links.clamp_min(1) + 1e-9) ** self.schedule(0).nearness * (links > 0)
-        centre = (weights[:, None] @ problem.stations)[:, 0] / (weights.sum(1, keepdim=True) + 1e-30)
+        centre = (weights[:, None] @ problem.stations)[:, 0] / (
+            weights.sum(1, keepdim=True) + 1e-30
+        )
         default = (1 - problem.centre) / problem.spread if self.literal else centre
         position = torch.where(problem.start.isnan(), default, problem.start)
-        return State(position, torch.zeros_like(position), position.new_full((len(position), 1, 1), torch.inf))
+        return State(
+            position,
+            torch.zeros_like(position),
+            position.new_full((len(position), 1, 1), torch.inf),
+        )
 
     def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
         """(31) and (30) for the present position, then (24)."""
@@ -167,9 +173,13 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
         half = (middle.abs() + deviation)[..., None] / max(layer.zeta_long, layer.zeta_short, 1e-9)
         return torch.maximum(scale, 1.5 * half).nan_to_num().clamp_min(RESOLUTION)
 
-    def _weights(self, problem: RangeProblem, residuals: Tensor, scale: Tensor, layer: Layer) -> Tensor:
+    def _weights(
+        self, problem: RangeProblem, residuals: Tensor, scale: Tensor, layer: Layer
+    ) -> Tensor:
         """One less the share of each residual that (30) moves into ``n``."""
-        size = torch.maximum(residuals / (layer.zeta_long * scale), residuals / (-layer.zeta_short * scale))
+        size = torch.maximum(
+            residuals / (layer.zeta_long * scale), residuals / (-layer.zeta_short * scale)
+        )
         if not self.unfolded and layer.softness == 0:
             return problem.valid * (size < 1)
         # 1 / (1 + size^(1 / softness)), in a form that cannot overflow.

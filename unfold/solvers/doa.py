@@ -9,7 +9,9 @@ from torch import Tensor
 from unfold.core import checks
 from unfold.core.result import Result, result_type
 from unfold.core.thresholds import inner, ratio, scaled
+from unfold.errors import InputError
 from unfold.physics.arrays import LinearArray
+from unfold.physics.quantizers import linearised
 
 
 @result_type
@@ -43,12 +45,23 @@ class ArrayProblem:
         """``(B,)``: every bit is the same, which a dead converter gives too."""
         return (self.y == self.y[:, :1, :1]).flatten(1).all(1)
 
+    def linearised(self) -> tuple[Tensor, Tensor]:
+        """See :func:`unfold.physics.quantizers.linearised`."""
+        return linearised(self.y, self.threshold)
+
+
+def check_sources(array: LinearArray, sources: int) -> int:
+    """A number of sources that the array can tell apart."""
+    if checks.count("sources", sources) >= array.sensors:
+        raise InputError(f"{array.sensors} sensors resolve at most {array.sensors - 1} sources")
+    return sources
+
 
 def array_problem(
-    array: LinearArray, y: Any, threshold: Any, device: torch.device
+    array: LinearArray, y: Any, threshold: Any, device: torch.device, analog: bool = False
 ) -> tuple[ArrayProblem, tuple[int, ...]]:
-    """Check a call's input. Returns the problem and the batch axes."""
-    y = checks.signs(y, device, iq=True)
+    """Check a call's signs, or its ``analog`` samples. Returns the problem and the batch axes."""
+    y = checks.samples(y, device) if analog else checks.signs(y, device, iq=True)
     shape = checks.batch_shape("y", y, sensors=array.sensors, snapshots=None)
     flat = (-1, *y.shape[-2:])
     return ArrayProblem(y.reshape(flat), checks.threshold(threshold, y).reshape(flat)), shape

@@ -12,7 +12,13 @@ from unfold.core.constants import Constant, Layer
 from unfold.core.thresholds import inner, power, ratio, root, scaled
 from unfold.physics.radars import Radar
 from unfold.refine.targets import refine_targets
-from unfold.solvers.imaging import FrameProblem, ImageResult, SpiceFamily, frame_problem, root_weight
+from unfold.solvers.imaging import (
+    FrameProblem,
+    ImageResult,
+    SpiceFamily,
+    frame_problem,
+    root_weight,
+)
 from unfold.solvers.spice_covariance import Covariance, first_start, require_memory
 
 # Powers this far below the noise change nothing, and lower ones would be slow subnormal numbers.
@@ -24,6 +30,7 @@ class State:
     beta: Tensor  # (B, Doppler, range): η times the amplitudes
     eta: Tensor  # (B, 1, 1): √2 / σ
     power: Tensor  # (B, Doppler, range): p
+    fitted: Tensor  # (B, chirps, samples): B β - η h of the iteration before
     solved: Tensor  # (B, 2 or 3, chirps, samples): the last solutions, to start the next from
 
 
@@ -37,6 +44,8 @@ class OneBitSpice(SpiceFamily[State]):
     Constants:
         loading: The 2 of ``R = B P Bᴴ + 2 I``.
         relaxation: How far ``g`` moves along the likelihood's gradient.
+        momentum: Extrapolation of the fit that ``g`` starts from.
+        blur: The share of each power that goes to the neighbouring grid points.
         gain, exponent, epsilon: The new ``N p`` is ``gain (N p)^exponent + epsilon`` for N samples.
         first_power: A network's first ``N p``.
 
@@ -55,6 +64,8 @@ class OneBitSpice(SpiceFamily[State]):
     constants: ClassVar = {
         "loading": Constant(2.0, start=2.0),
         "relaxation": Constant(1.0, start=(1.5, 2.5)),
+        "momentum": Constant(0.0, start=0.4, high=1.5),
+        "blur": Constant(0.0, start=(0.3, 0.02), high=0.7),
         "gain": Constant(1.0, start=1.0),
         "exponent": Constant(1.0, start=1.0, high=4.0),
         "epsilon": Constant(0.1, start=(0.1, 0.001)),
@@ -92,14 +103,15 @@ class OneBitSpice(SpiceFamily[State]):
         beta = y.new_full((len(y), *self.radar.grid_shape), 0 if self.unfolded else 1e-3 + 1e-3j)
         first = power(beta) + self.schedule(0).first_power / y[0].numel()
         solved = first_start(self.radar, torch.stack([y, y], 1))
-        return State(beta, y.real.new_zeros(len(y), 1, 1), first, solved)
+        return State(beta, y.real.new_zeros(len(y), 1, 1), first, torch.zeros_like(y), solved)
 
     def step(self, problem: FrameProblem, state: State, layer: Layer) -> State:
         """Steps 2 to 7."""
         radar, h, signs = self.radar, problem.threshold, torch.view_as_real(problem.y)
-        fitted = torch.view_as_real(radar.synthesise(state.beta) - scaled(h, state.eta))
-        pull = layer.relaxation * signs * probit.hazard(signs * fitted)
-        g = torch.view_as_complex(fitted + pull)  # (52), (54)
+        fitted = radar.synthesise(state.beta) - scaled(h, state.eta)
+        ahead = torch.view_as_real(fitted + layer.momentum * (fitted - state.fitted))
+        pull = layer.relaxation * signs * probit.hazard(signs * ahead)
+        g = torch.view_as_complex(ahead + pull)  # (52), (54)
         covariance = Covariance(radar, state.power, layer.loading)  # (60)
         solved = covariance.solve(torch.stack([h, g], 1), state.solved, self.tolerance)
         inverse_h, inverse_g = solved[:, 0], solved[:, 1]
@@ -116,7 +128,13 @@ class OneBitSpice(SpiceFamily[State]):
         samples = radar.samples * radar.chirps
         update = (samples * update).clamp_min(FAINTEST * samples)
         update = (layer.gain * update**layer.exponent + layer.epsilon) / samples
-        return State(beta, eta, update, solved.detach())
+        if self.unfolded or layer.blur:
+            # Power that has left a grid point cannot return, so a misplaced peak would stay put.
+            for axis in (2, 1) if radar.chirps > 1 else (2,):
+                update = torch.lerp(
+                    update, (update.roll(1, axis) + update.roll(-1, axis)) / 2, layer.blur
+                )
+        return State(beta, eta, update, fitted, solved.detach())
 
     def postprocess(self, problem: FrameProblem, state: State) -> ImageResult:
         """Amplitudes are ``β / η``."""
@@ -129,6 +147,11 @@ class OneBitSpice(SpiceFamily[State]):
     def refined(self, problem: FrameProblem, result: ImageResult) -> ImageResult:
         """Add the targets. The image stays; ``noise_std`` becomes that of their fit."""
         fit = refine_targets(
-            self.radar, problem.y, problem.threshold, result.image, result.noise_std, self.max_targets
+            self.radar,
+            problem.y,
+            problem.threshold,
+            result.image,
+            result.noise_std,
+            self.max_targets,
         )
         return replace(result, **vars(fit))

@@ -80,7 +80,9 @@ class RangeProblem:
     def over_paths(self, values: Tensor) -> Tensor:
         """``(B, M, L)``: a value per station, added over the two ends of each path."""
         split = self.ranges.shape[1]
-        return values[..., None] if self.one_way else values[:, :split, None] + values[:, None, split:]
+        return (
+            values[..., None] if self.one_way else values[:, :split, None] + values[:, None, split:]
+        )
 
     def per_station(self, values: Tensor) -> Tensor:
         """``(B, stations)``: a value per path, added over each station's paths."""
@@ -133,7 +135,9 @@ def range_problem(
 ) -> tuple[RangeProblem, tuple[int, ...]]:
     """Check a call's input. Returns the problem and the batch axes."""
     ranges = checks.real("ranges", ranges, device)
-    checks.require(~ranges.isinf(), "ranges contains infinite values; mark a missing range with NaN")
+    checks.require(
+        ~ranges.isinf(), "ranges contains infinite values; mark a missing range with NaN"
+    )
     groups = {"transmitters": checks.real("transmitters", transmitters, device)}
     checks.batch_shape("transmitters", groups["transmitters"], stations=None, coordinates=None)
     sizes, size = {"anchors": groups["transmitters"].shape[-2]}, groups["transmitters"].shape[-1]
@@ -153,13 +157,19 @@ def range_problem(
 
     stations = torch.cat([per_problem(n, g, *g.shape[-2:]) for n, g in groups.items()], 1)
     valid = ~ranges.isnan()
-    used = (valid[..., 0] if receivers is None else torch.cat([valid.any(2), valid.any(1)], 1))[..., None]
-    stations = checks.finite("the position of a station with a range", torch.where(used, stations, 0))
+    used = (valid[..., 0] if receivers is None else torch.cat([valid.any(2), valid.any(1)], 1))[
+        ..., None
+    ]
+    stations = checks.finite(
+        "the position of a station with a range", torch.where(used, stations, 0)
+    )
     heights, rise = stations[:, 0, :0], torch.zeros_like(stations[..., 0])
     if height is not None:
         if size != 3:
             raise InputError("height needs stations with three coordinates; omit it in the plane")
-        heights = per_problem("height", checks.finite("height", checks.real("height", height, device))[..., None], 1)
+        heights = per_problem(
+            "height", checks.finite("height", checks.real("height", height, device))[..., None], 1
+        )
         stations, rise = stations[..., :2], stations[..., 2] - heights
 
     share = used / used.sum(1, keepdim=True).clamp_min(1).to(ranges.dtype)

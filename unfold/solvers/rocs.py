@@ -13,6 +13,7 @@ from unfold.core.batching import gather_rows
 from unfold.core.constants import Constant, Layer
 from unfold.core.result import Result, result_type
 from unfold.core.solver import Solver
+from unfold.core.thresholds import root
 from unfold.errors import InputError
 from unfold.solvers import tanh_fit
 
@@ -98,7 +99,6 @@ def keep_largest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
 class State:
     support: Tensor  # (B, S)
     values: Tensor  # (B, S): the non-zeros of x
-    point: Tensor  # (B, N): where the next step starts
     outliers: Tensor  # (B, M): n
     round_start: Tensor  # (B, N): x when the outliers were last updated
 
@@ -116,7 +116,9 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
             entries.
         epsilon: √γ, the misfit above which a sign counts as flipped.
         softness: The width of that threshold.
-        memory: How much of what the projection drops is carried into the next step.
+        floor: Entries below this many times the step's RMS are shrunk towards zero. A wrong
+            entry then makes way for a small true one, which the projection alone rarely allows.
+        sharpness: How abruptly that shrinkage sets in.
 
     Args:
         sparsity: S, the number of non-zeros.
@@ -125,11 +127,12 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
     """
 
     constants: ClassVar = {
-        "step": Constant(1e-5, start=(2.0, 1.2)),
-        "slope": Constant(1e4, start=(2.0, 50.0)),
+        "step": Constant(1e-5, start=(2.2, 1.8)),
+        "slope": Constant(1e4, start=(1.5, 40.0)),
         "epsilon": Constant(1.9, start=1.75, high=2.5),
         "softness": Constant(0.0, start=0.3),
-        "memory": Constant(0.0, start=0.15, high=1.0),
+        "floor": Constant(0.0, start=4.5),
+        "sharpness": Constant(6.0, start=6.0),
     }
     default_iterations = 1000
 
@@ -156,7 +159,7 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
         support, values = keep_largest(correlation, count)
         values = normalize(values)
         x = problem.dense(support, values)
-        return State(support, values, x, torch.zeros_like(problem.y), x)
+        return State(support, values, torch.zeros_like(problem.y), x)
 
     def step(self, problem: SparseProblem, state: State, layer: Layer) -> State:
         """(20) at the start of a round, then (15)."""
@@ -168,14 +171,17 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
             (layer.epsilon, layer.softness) if new_round else None,
         )
         rate = layer.step / problem.y.shape[1] if self.unfolded else 2 * layer.step * layer.slope
-        moved = state.point + problem.correlate(rate * direction)
-        support, values = keep_largest(moved, self.sparsity)
+        x, change = problem.dense(state.support, state.values), problem.correlate(rate * direction)
+        support, values = keep_largest(x + change, self.sparsity)
+        if self.unfolded or layer.floor:
+            level = layer.floor * root(change.square().mean(1, keepdim=True))
+            values = (
+                values
+                * (layer.sharpness * ((values.abs() + 1e-9) / (level + 1e-9)).log()).sigmoid()
+            )
         if self.unfolded:
             values = normalize(values)
-        # A small entry needs several steps' evidence to displace a wrong one.
-        point = (layer.memory * moved).scatter(1, support, values)
-        round_start = state.point if new_round else state.round_start
-        return State(support, values, point, outliers, round_start)
+        return State(support, values, outliers, x if new_round else state.round_start)
 
     def terminate(
         self, problem: SparseProblem, before: State, after: State, index: int
@@ -183,8 +189,8 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
         """The paper gives no rule; this is the one its authors use for RoS."""
         if not tanh_fit.ends_round(index):
             return None
-        change = (after.point - after.round_start).square().sum(1)
-        return tanh_fit.settled(change, after.point.square().sum(1))
+        change = problem.dense(after.support, after.values) - after.round_start
+        return tanh_fit.settled(change.square().sum(1), after.values.square().sum(1))
 
     def postprocess(self, problem: SparseProblem, state: State) -> SparseResult:
         """Normalise ``x``, and flag the signs that (24) rejects."""

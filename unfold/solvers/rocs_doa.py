@@ -9,20 +9,12 @@ from torch import Tensor
 from unfold.core import checks, peaks
 from unfold.core.constants import Constant, Layer
 from unfold.core.solver import Solver
-from unfold.core.thresholds import inner, root, row_norms, scaled
-from unfold.errors import InputError
+from unfold.core.thresholds import Number, inner, root, row_norms, scaled
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import AngleGrid, check_grid, degrees
 from unfold.refine.one_bit_doa import refine_one_bit
 from unfold.solvers import tanh_fit
-from unfold.solvers.doa import ArrayProblem, DoAResult, array_problem, drifted
-
-
-def check_sources(array: LinearArray, sources: int) -> int:
-    """A number of sources that the array can tell apart."""
-    if checks.count("sources", sources) >= array.sensors:
-        raise InputError(f"{array.sensors} sensors resolve at most {array.sensors - 1} sources")
-    return sources
+from unfold.solvers.doa import ArrayProblem, DoAResult, array_problem, check_sources, drifted
 
 
 @dataclass
@@ -57,8 +49,8 @@ class ROCSDoA(Solver[ArrayProblem, State, DoAResult]):
 
     constants: ClassVar = {
         "step": Constant(1e-5, start=0.8),
-        "slope": Constant(1e4, start=(0.5, 1.2)),
-        "epsilon": Constant(1.9, start=1.9, high=2.5),
+        "slope": Constant(1e4, start=0.25),
+        "epsilon": Constant(1.9, start=2.1, high=2.5),
         "softness": Constant(0.0, start=0.3),
         "drift": Constant(0.0, start=0.3),
     }
@@ -104,15 +96,7 @@ class ROCSDoA(Solver[ArrayProblem, State, DoAResult]):
     def step(self, problem: ArrayProblem, state: State, layer: Layer) -> State:
         """(20) at the start of a round, then a gradient step and the choice of peaks."""
         y, grid, steering = problem.y, self._grid, self._steering(state.sines)
-        new_round = tanh_fit.starts_round(layer.index, self.unfolded)
-        scale = 1.0 if self.literal or self.unfolded else grid.norm(y)
-        direction, outliers = tanh_fit.descend(
-            y,
-            layer.slope / scale * (steering @ state.x),
-            state.outliers,
-            (layer.epsilon, layer.softness) if new_round else None,
-        )
-        rate = layer.step / y.shape[1] if self.unfolded else 2 * layer.step * layer.slope / scale
+        rate, direction, outliers = self._descend(y, steering @ state.x, state.outliers, layer)
         moved = state.x + rate * (steering.mH @ direction)
         sines = state.sines
         if self.unfolded or layer.drift:
@@ -127,6 +111,7 @@ class ROCSDoA(Solver[ArrayProblem, State, DoAResult]):
         sines = torch.where(stays, sines.gather(1, origin), grid.sines(y)[rows])
         entering = rate * (self._steering(sines).mH @ direction)
         x = torch.where(stays[..., None], same.to(y.dtype) @ moved, entering)
+        new_round = tanh_fit.starts_round(layer.index, self.unfolded)
         round_start = state.x if new_round else state.round_start
         return State(rows, sines, self._unit(x) if self.unfolded else x, outliers, round_start)
 
@@ -153,6 +138,16 @@ class ROCSDoA(Solver[ArrayProblem, State, DoAResult]):
         return replace(
             result, angles=fit.angles, count=count, ambiguous=ambiguous, angle_std=fit.angle_std
         )
+
+    def _descend(
+        self, y: Tensor, field: Tensor, outliers: Tensor, layer: Layer
+    ) -> tuple[Number, Tensor, Tensor]:
+        """The step length, the downhill direction in the field, and the outliers."""
+        scale = 1.0 if self.literal or self.unfolded else self._grid.norm(y)
+        new_round = tanh_fit.starts_round(layer.index, self.unfolded)
+        update = (layer.epsilon, layer.softness) if new_round else None
+        rate = layer.step / y.shape[1] if self.unfolded else 2 * layer.step * layer.slope / scale
+        return rate, *tanh_fit.descend(y, layer.slope / scale * field, outliers, update)
 
     def _project(self, norms: Tensor) -> Tensor:
         """The rows of the highest peaks, ascending."""

@@ -13,7 +13,16 @@ from unfold.core.batching import gather_rows
 from unfold.core.constants import Constant, Layer
 from unfold.core.result import result_type
 from unfold.core.solver import Solver
-from unfold.core.thresholds import ascending, gate, inner, ratio, robust_std, root, row_norms, scaled
+from unfold.core.thresholds import (
+    ascending,
+    gate,
+    inner,
+    ratio,
+    robust_std,
+    root,
+    row_norms,
+    scaled,
+)
 from unfold.core.tracing import can_peek
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import AngleGrid, check_grid, degrees
@@ -85,8 +94,8 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
     constants: ClassVar = {
         "step": Constant(0.01, start=0.8),
         "slope": Constant(1.6, start=1.5),
-        "zeta": Constant(5.5, start=(6.0, 4.5)),
-        "sidelobe": Constant(0.0, start=(1.0, 0.5)),
+        "zeta": Constant(5.5, start=(4.0, 2.0)),
+        "sidelobe": Constant(0.0, start=0.5),
         "epsilon": Constant(1.9, start=1.9, high=2.5),
         "row_softness": Constant(0.0, start=1.0, learn="frozen"),
         "softness": Constant(0.0, start=0.2),
@@ -139,12 +148,11 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
 
     def init(self, problem: ArrayProblem) -> State:
         """The beamformer ``AᴴY``, on the rows that the rule for τ can keep."""
-        y, dither, grid = problem.y, -problem.threshold, self._grid
+        y, grid = problem.y, self._grid
         if self.literal:
             gain = torch.eye(y.shape[2], dtype=y.dtype, device=y.device).repeat(len(y), 1, 1)
         else:
-            gain = ratio(inner(dither, y), inner(dither, dither))
-            y = y - scaled(dither, gain)
+            y, gain = problem.linearised()
         beam = grid.beam(y)
         mean, spread = _mad_rule(beam)
         zeta = self.CANDIDATE_ZETA if self.unfolded else self.schedule(0).zeta
@@ -157,7 +165,9 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         if not self.literal:
             atoms = scaled(atoms, grid.cell_weights(y)[rows][..., None])
         x = analysis @ y
-        return State(rows, analysis, atoms.mT, nearby, x, gain, torch.zeros_like(y), mean, spread, x)
+        return State(
+            rows, analysis, atoms.mT, nearby, x, gain, torch.zeros_like(y), mean, spread, x
+        )
 
     def step(self, problem: ArrayProblem, state: State, layer: Layer) -> State:
         """(42) at the start of a round, then (37a) to (37c)."""
@@ -210,11 +220,14 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         """The spectrum (45), its sources, and their waveforms by (49)."""
         grid, norms = self._grid, row_norms(state.x)
         spectrum = norms.new_zeros(len(norms), grid.size).scatter(1, state.rows, norms)
-        sines, valid = self._sources(spectrum)
+        layer = self.schedule(-1)
+        # A soft threshold leaves remnants that it would zero if applied again. They are not sources.
+        remnant = (state.mean + layer.zeta * state.spread) * (1 - layer.row_softness / 2)
+        sines, valid = self._sources(spectrum * (spectrum > remnant))
         ambiguous = valid[:, -1] | problem.stuck
         # Sources come strongest first, so the slots past the batch's largest count are empty.
         width = max(int(valid[:, :-1].sum(1).max()), 1) if can_peek(valid) else self.max_sources
-        sines, valid, layer = sines[:, :width], valid[:, :width], self.schedule(-1)
+        sines, valid = sines[:, :width], valid[:, :width]
         if self.literal:
             at_source = grid.sines(sines)[state.rows][:, None] == sines[..., None]
             start = gather_rows(state.x, at_source.int().argmax(2))
@@ -238,7 +251,9 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         """Maximum likelihood from the angles found. The spectrum stays that of the iteration."""
         fit = refine_one_bit(self.array, problem.y, problem.threshold, result.angles)
         ambiguous = fit.crowded | problem.stuck
-        fresh = _result(fit.angles, result.spectrum, ambiguous, fit.signals, fit.magnitudes, fit.gain)
+        fresh = _result(
+            fit.angles, result.spectrum, ambiguous, fit.signals, fit.magnitudes, fit.gain
+        )
         return replace(
             fresh, angle_std=fit.angle_std, iterations=result.iterations, converged=result.converged
         )
@@ -283,5 +298,11 @@ def _result(
     factor = ratio(valid.to(unit.dtype), unit)
     magnitudes, signals = magnitudes * factor, scaled(signals, factor[..., None])
     return RoSResult(
-        angles, valid.sum(1), spectrum, ambiguous, peaks.padded(magnitudes, valid), signals, relative
+        angles,
+        valid.sum(1),
+        spectrum,
+        ambiguous,
+        peaks.padded(magnitudes, valid),
+        signals,
+        relative,
     )

@@ -66,8 +66,8 @@ def fit_waveforms(
         gain = state.gain - rate * ratio(inner(threshold, direction), energy)
         return State(sines, x, gain, state.outliers)
 
-    gain = -ratio(inner(threshold, y), energy)
-    x = inverse @ (first.mH @ (y + scaled(threshold, gain)))
+    linear, gain = problem.linearised()
+    x = inverse @ (first.mH @ linear)
     end = iterate(problem, State(sines, x, gain, torch.zeros_like(y)), step, STEPS, like=y).state
     strength = power(end.x).mean(2)
     noise = 2 * layer.magnitude_bias * inverse.diagonal(dim1=1, dim2=2).real
@@ -99,7 +99,9 @@ def fit_waveforms_literally(
         return State(sines, state.x + steering.mH @ direction, gain, outliers)
 
     ones = torch.ones_like(y[:, :1].real)
-    end = iterate(problem, State(sines, start, ones, torch.zeros_like(y)), step, steps, like=y).state
+    end = iterate(
+        problem, State(sines, start, ones, torch.zeros_like(y)), step, steps, like=y
+    ).state
     signals = end.x / end.gain
     observable = inner(threshold, threshold).flatten() > 0
     return Waveforms(sines, signals, root(power(signals).mean(2)), observable.to(ones.dtype))

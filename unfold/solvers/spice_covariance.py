@@ -69,7 +69,9 @@ class Covariance:
             smooth = toeplitz.embedding(smooth, radar.samples, 2, tapered=True)
         else:
             smooth = smooth @ table(_chip_leakage, radar, like=smooth)
-        inverse = (1 / (smooth.clamp_min(0) + self.noise.detach()))[:, None].to(self._spectrum.dtype)
+        inverse = (1 / (smooth.clamp_min(0) + self.noise.detach()))[:, None].to(
+            self._spectrum.dtype
+        )
         if isinstance(radar, LFMCW):
             return lambda vectors: fft.ifft2(fft.fft2(vectors) * inverse)
         basis = table(_chip_basis, radar, like=inverse)

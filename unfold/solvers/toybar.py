@@ -127,7 +127,9 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         y = ratio(y, unit)
         rho = _rho(y) if self.rho is None else ratio(torch.full_like(unit, self.rho), unit)
         atoms = table(_atoms, self.array, self.grid_step, like=y)[None]
-        return MagnitudeProblem(y, rho, atoms, table(_norm, self.array, self.grid_step, like=y)), shape
+        return MagnitudeProblem(
+            y, rho, atoms, table(_norm, self.array, self.grid_step, like=y)
+        ), shape
 
     def chunk_size(self, problem: MagnitudeProblem) -> int:
         """One problem of the paper's size with 50 starts, or a dozen with 4."""
@@ -155,8 +157,12 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         atoms, shape = problem.atoms.expand(len(state.ahead), -1, -1), state.ahead.shape
         field = (atoms @ state.ahead.flatten(2)).unflatten(2, shape[2:])
         # C - A B, where C has the measured magnitudes and the phases of A B.
-        pull = (problem.y[:, :, None] / magnitudes(field) - 1) * (layer.step / problem.norm[..., None])
-        moved = torch.baddbmm(state.ahead.flatten(2), atoms.mH, (field * pull).flatten(2)).view(shape)
+        pull = (problem.y[:, :, None] / magnitudes(field) - 1) * (
+            layer.step / problem.norm[..., None]
+        )
+        moved = torch.baddbmm(state.ahead.flatten(2), atoms.mH, (field * pull).flatten(2)).view(
+            shape
+        )
         level = layer.shrinkage * problem.rho / (2 * problem.norm)
         norms = row_norms(moved)
         signals = scaled(moved, ratio((norms - level).relu(), norms)[..., None])
@@ -214,11 +220,18 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         centres, used = angles[:, :width], valid[:, :width, None].to(angles.dtype)
         offsets = FINE_STEP * torch.arange(-FINE_POINTS, FINE_POINTS + 1, device=angles.device)
         grid = centres[..., None] + offsets
-        atoms = scaled(self.array.steering(grid.flatten(1)), used.expand_as(grid).flatten(1)[:, None])
+        atoms = scaled(
+            self.array.steering(grid.flatten(1)), used.expand_as(grid).flatten(1)[:, None]
+        )
         norm = torch.linalg.eigvalsh(atoms @ atoms.mH)[:, -1:, None].clamp_min(1)
         lobes = ((self._angles(angles) - centres[..., None]).abs() < 5) * used
-        start = (lobes.to(signals.dtype) @ signals / len(offsets)).repeat_interleave(len(offsets), 1)
-        fine, limit = replace(problem, atoms=atoms, norm=norm), self.layers if self.unfolded else self.iterations
+        start = (lobes.to(signals.dtype) @ signals / len(offsets)).repeat_interleave(
+            len(offsets), 1
+        )
+        fine, limit = (
+            replace(problem, atoms=atoms, norm=norm),
+            self.layers if self.unfolded else self.iterations,
+        )
         state = State(start[:, :, None], start[:, :, None])
         end = iterate(fine, state, self._step, limit, like=angles).state
         mass = row_norms(end.signals).view_as(grid)

@@ -11,7 +11,13 @@ from unfold.core.constants import Layer
 from unfold.core.thresholds import power, root, scaled
 from unfold.errors import InputError
 from unfold.physics.radars import Radar
-from unfold.solvers.imaging import FrameProblem, ImageResult, SpiceFamily, frame_problem, root_weight
+from unfold.solvers.imaging import (
+    FrameProblem,
+    ImageResult,
+    SpiceFamily,
+    frame_problem,
+    root_weight,
+)
 from unfold.solvers.spice_covariance import Covariance, first_start, require_memory
 
 # The grid can explain any data, so the noise power tends to zero. This floor, relative to the
@@ -61,8 +67,7 @@ class WeightedSpice(SpiceFamily[State]):
 
     def forward(self, y: checks.Data, history: bool = False) -> ImageResult:
         """Solve for complex samples ``(..., chirps, samples)``."""
-        data = checks.finite("y", checks.as_tensor("y", y, self.device))
-        problem, shape = frame_problem(self.radar, data.to(data.dtype.to_complex()), None)
+        problem, shape = frame_problem(self.radar, checks.samples(y, self.device), None)
         require_memory(self.radar, problem.y, self._adaptive, self._exact)
         return self.solve(problem, shape, history)
 

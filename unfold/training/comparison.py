@@ -36,17 +36,23 @@ class Comparison(lightning.Callback):
     ) -> None:
         """Log the loss."""
         if trainer.is_global_zero:
-            self.board.scores("unfolded", {"loss": float(outputs["loss"])}, trainer.global_step, TRAINING)
+            self.board.scores(
+                "unfolded", {"loss": float(outputs["loss"])}, trainer.global_step, TRAINING
+            )
 
     def finish(
         self, module: Unfolding, best: AnySolver, settings: Mapping[str, Any], step: int
     ) -> list[dict[str, Any]]:
         """Write the closing comparison for the best model, and return its rows."""
         self._score_rivals(module)
-        scores = self.scores | {"unfolded": summarise(evaluate(best, self.problems, module.metrics))}
+        scores = self.scores | {
+            "unfolded": summarise(evaluate(best, self.problems, module.metrics))
+        }
         rows = [{"model": name, **values} for name, values in scores.items()]
         models = {name: rival.to(best.device) for name, rival in self.rivals.items()}
-        self.board.report(models | {"unfolded": best}, rows, self.problems, module.metrics, settings, step)
+        self.board.report(
+            models | {"unfolded": best}, rows, self.problems, module.metrics, settings, step
+        )
         return rows
 
     def _score_rivals(self, module: Unfolding) -> None:

@@ -27,7 +27,9 @@ class SceneData(lightning.LightningDataModule):
     No generator carries state between steps, so a resumed run sees what an unbroken one does.
     """
 
-    def __init__(self, scene: Scene, seed: int, batch_size: int, steps: int, validation: int) -> None:
+    def __init__(
+        self, scene: Scene, seed: int, batch_size: int, steps: int, validation: int
+    ) -> None:
         super().__init__()
         self.scene, self.seed = scene, checks.count("seed", seed, least=0)
         self.batch_size = checks.count("training.batch_size", batch_size)

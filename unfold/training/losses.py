@@ -70,7 +70,7 @@ def image_loss(result: Any, batch: Batch, sidelobe_weight: float = 0.3) -> Tenso
     inside = torch.where(on_grid, heights.amax(2).square(), heights.square().sum(2)).sum(1)
     sidelobes = (power(result.image).sum((1, 2)) - inside).clamp_min(0) / strengths.square().sum(1)
     errors = (estimates / strengths - 1).square().mean(1)
-    return (errors + 0.01).log() + sidelobe_weight * (sidelobes + 1e-3).log()
+    return (errors + 0.02).log() + sidelobe_weight * (sidelobes + 0.01).log()
 
 
 def magnitude_doa_loss(result: Any, batch: Batch, count_weight: float = 0.3) -> Tensor:

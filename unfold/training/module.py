@@ -26,7 +26,9 @@ class Unfolding(lightning.LightningModule):
         scores: The summarised metrics of the latest validation.
     """
 
-    def __init__(self, solver: AnySolver, loss: Loss, metrics: Metrics, learning_rate: float) -> None:
+    def __init__(
+        self, solver: AnySolver, loss: Loss, metrics: Metrics, learning_rate: float
+    ) -> None:
         super().__init__()
         self.solver, self.loss, self.metrics = solver, loss, metrics
         self.learning_rate = checks.positive("training.learning_rate", learning_rate)
@@ -43,9 +45,13 @@ class Unfolding(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Stop before a non-finite value reaches the weights."""
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        finite = all(g.isfinite().all() for g in (*gradients, self.trainer.callback_metrics["loss"]))
+        finite = all(
+            g.isfinite().all() for g in (*gradients, self.trainer.callback_metrics["loss"])
+        )
         if not self.trainer.strategy.reduce_boolean_decision(finite):
-            raise DivergedError(f"the loss or its gradient is not finite at step {self.global_step}")
+            raise DivergedError(
+                f"the loss or its gradient is not finite at step {self.global_step}"
+            )
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         """Score one batch."""

@@ -8,7 +8,8 @@ scenes:
     strength: [0.3, 1.0]
     off_grid: 0.2
     pairs: 0.6
-    snr: [-2, 24]
-  - {<<: *profile}
+    snr: [0, 24]
+  - {<<: *profile, snr: [12, 24], off_grid: 0.0, pairs: 1.0}
+  - {<<: *profile, snr: [6, 24], off_grid: 0.0}
   - {<<: *profile, samples: [128, 512], targets: [2, 5], snr: [3, 24]}
   - {<<: *profile, samples: 32, chirps: 8, oversample: 3, targets: [2, 5], off_grid: 0.5, snr: [0, 24]}

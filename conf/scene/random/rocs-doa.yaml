@@ -1,11 +1,11 @@
 _target_: unfold.scenes.OneBitScene
-sensors: [14, 32]
+sensors: [16, 32]
 snapshots: [16, 48]
-sources: [1, 5]
+sources: [1, 4]
 sector: [-60, 60]
-separation: 11
-strength: [1, 1.5]
-coherent: 0.2
+separation: 12
+strength: [1, 1.3]
+coherent: 0.1
 threshold: zero
 tell_count: true
-snr: [-3, 15]
+snr: [-5, 12]

@@ -1,0 +1,14 @@
+# @package _global_
+# ToyBar paper, Fig. 4. Five snapshots are too few for the subspace start.
+defaults:
+  - rows/magnitudes
+  - override /solver: toybar
+
+title: toybar-snapshots
+sweep:
+  key: scene.snapshots
+  values: [5, 10, 20, 60]
+  label: snapshots
+  metrics: [angle_rmse_deg, error_deg]
+  log: true
+scene: {jitter: 0.5}

@@ -1,0 +1,224 @@
+"""What must hold for all solvers, in both modes."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same, double
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import unfold
+from unfold import baselines, scenes
+from unfold.core.batching import map_tensors, tensors
+from unfold.evaluation.models import variant
+from unfold.training import losses
+
+# Batches have as many problems as there are sensors, which would hide a mix-up of the axes.
+SIZE = 11
+ARRAY = scenes.OneBitScene(sensors=SIZE, snapshots=SIZE, sources=1, sector=(-40, 40), snr=5)
+PROFILE = scenes.RadarScene(samples=SIZE * 4, oversample=3, targets=2, snr=15)
+FRAME = scenes.RadarScene(samples=SIZE, chirps=4, oversample=2, targets=2)
+CODED = scenes.RadarScene(waveform="pmcw", samples=7, chirps=SIZE, oversample=2, targets=2)
+CASES = {
+    "ros": (replace(ARRAY, sensors=32, sources=[1, 3]), losses.one_bit_doa_loss),
+    "rocs": (scenes.SparseScene(120, 60, sparsity=3), losses.sparse_loss),
+    "rocs-doa": (replace(ARRAY, threshold="zero", tell_count=True), losses.one_bit_doa_loss),
+    "spice": (CODED, losses.image_loss),
+    "likes": (FRAME, losses.image_loss),
+    "slim": (PROFILE, losses.image_loss),
+    "iaa": (PROFILE, losses.image_loss),
+    "toybar": (
+        scenes.MagnitudeScene(sensors=12, snapshots=SIZE, sources=2, separation=40, snr=25),
+        losses.magnitude_doa_loss,
+    ),
+    "cfn-ao": (
+        scenes.BistaticScene(stations=SIZE, target=None, noise="laplace", sigma=300),
+        losses.position_loss,
+    ),
+    "cfn-ao-indoor": (scenes.AnchorScene(), losses.position_loss),
+}
+every = pytest.mark.parametrize("name", CASES)
+both = pytest.mark.parametrize("kind", ["classical", "trained"])
+
+
+def prepare(name, kind="trained", size=3, seed=0, **overrides):
+    batch = CASES[name][0].sample(size, seed)
+    if kind == "classical":
+        overrides = {"iterations": 12} | ({"starts": 3} if name == "toybar" else {}) | overrides
+    return variant(unfold.load(name).adapted(batch.setup), kind, **overrides), batch
+
+
+def doubled(batch):
+    return {name: double(value) for name, value in batch.inputs.items()}
+
+
+@every
+@both
+@settings(max_examples=2)
+@given(seed=st.integers(0, 99))
+def test_a_batch_equals_separate_calls(name, kind, seed):
+    exact = {"tolerance": 1e-11} if isinstance(CASES[name][0], scenes.RadarScene) else {}
+    refine = {} if name == "rocs" or kind == "classical" else {"refine": True}
+    size = 32 if name == "ros" and not refine else SIZE
+    solver, batch = prepare(name, kind, size, seed, **exact, **refine)
+    with torch.no_grad():
+        together = solver(**doubled(batch))
+        for index in (0, size - 1):
+            alone = solver(**{key: value[index] for key, value in doubled(batch).items()})
+            assert_same(map_tensors(lambda value: value[index], together), alone)  # noqa: B023
+
+
+def test_problems_stop_on_their_own():
+    solver, batch = prepare("cfn-ao", "classical", 8, iterations=500)
+    together = solver(**doubled(batch), history=True)
+    assert together.converged.all()
+    assert len(together.iterations.unique()) > 3
+    assert len(together.history) == together.iterations.max()
+    for index in range(8):
+        alone = solver(**{key: value[index] for key, value in doubled(batch).items()})
+        assert_same(map_tensors(lambda value: value[index], together), alone)  # noqa: B023
+
+
+@every
+def test_several_batch_axes_numpy_inputs_and_precision(name):
+    solver, batch = prepare(name, size=4)
+    arrays = {key: value.unflatten(0, (2, 2)).numpy() for key, value in batch.inputs.items()}
+    before = copy.deepcopy(arrays)
+    result = solver(**arrays)
+    assert_same(map_tensors(lambda value: value.flatten(0, 1), result), solver(**batch.inputs))
+    np.testing.assert_equal(arrays, before)
+    for outcome, dtype in ((result, torch.float32), (solver(**doubled(batch)), torch.float64)):
+        kinds = {
+            v.dtype.to_real()
+            for v in tensors(outcome).values()
+            if v.is_floating_point() or v.is_complex()
+        }
+        assert kinds == {dtype}
+
+
+@every
+@both
+def test_copies_and_casts_keep_results(name, kind, tmp_path):
+    solver, batch = prepare(name, kind)
+    expected = solver(**batch.inputs)
+    restored = prepare(name, kind.replace("trained", "untrained"))[0]
+    restored.load_state_dict(solver.state_dict())
+    unfold.save(solver, tmp_path / "model.json")
+    for same in (copy.deepcopy(solver), restored, unfold.load(tmp_path / "model.json")):
+        assert_same(same(**batch.inputs), expected, 1e-6)
+    precise = solver(**doubled(batch))
+    for cast in (copy.deepcopy(solver).double(), copy.deepcopy(solver).to("cpu", torch.float64)):
+        assert_same(cast(**doubled(batch)), precise, 2e-3)
+        assert_same(cast(**batch.inputs), expected, 2e-2)
+
+
+@every
+def test_classical_mode_stays_finite_at_ten_times_the_iterations(name):
+    cap = 10 * type(unfold.load(name)).default_iterations
+    solver, batch = prepare(name, "classical", 2, iterations=cap)
+    result = solver(**batch.inputs)
+    for field, value in tensors(result).items():
+        if field in ("angles", "magnitudes"):
+            assert value.isfinite().sum(1).equal(result.count)
+        else:
+            assert value.isfinite().all(), field
+
+
+@every
+def test_classical_mode_keeps_no_graph_and_no_global_randomness(name):
+    solver, batch = prepare(name, "classical")
+    state = torch.get_rng_state()
+    result = solver(**{key: value.requires_grad_() for key, value in batch.inputs.items()})
+    assert not any(value.requires_grad for value in tensors(result).values())
+    assert torch.get_rng_state().equal(state)
+
+
+def gradients(name, **overrides):
+    solver, batch = prepare(name, "untrained", **overrides)
+    learned = [p for p in solver.parameters() if p.requires_grad]
+    loss = CASES[name][1](solver(**batch.inputs), batch).mean()
+    return torch.cat(torch.autograd.grad(loss, learned, materialize_grads=True))
+
+
+@every
+@pytest.mark.parametrize("layers", [1, 3])
+def test_every_parameter_gets_a_finite_gradient(name, layers):
+    values = gradients(name, layers=layers)
+    assert values.isfinite().all()
+    assert values.abs().max() > 0
+
+
+@every
+def test_checkpointing_gives_equal_gradients(name):
+    torch.testing.assert_close(
+        gradients(name, layers=3, checkpointing=True), gradients(name, layers=3)
+    )
+
+
+def test_checkpointing_stores_less():
+    def stored(**options):
+        solver, batch = prepare("rocs", "untrained", layers=30, **options)
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.append(t.numel()) or t, lambda t: t
+        ):
+            solver(**batch.inputs)
+        return sum(sizes)
+
+    assert stored(checkpointing=True) < stored() / 5
+
+
+def shallow(name, kind):
+    return prepare(name, kind, 2, **{"layers": 2} if kind == "untrained" else {"iterations": 2})
+
+
+@every
+def test_unfolded_layers_export(name):
+    solver, batch = shallow(name, "untrained")
+    other = CASES[name][0].sample(2, 1).inputs
+    with torch.no_grad():
+        program = torch.export.export(solver, (), batch.inputs, strict=False)
+        assert_same(program.module()(**other), solver(**other), 1e-3)
+
+
+@every
+@pytest.mark.parametrize("kind", ["classical", "untrained"])
+def test_nothing_assumes_the_cpu(name, kind):
+    solver, batch = shallow(name, kind)
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        solver.anchor = torch.empty(0, device="cuda")
+        for key, raw in solver.schedule.raw.items():
+            solver.schedule.raw[key] = torch.nn.Parameter(
+                torch.empty(raw.shape, device="cuda"), False
+            )
+        inputs = {
+            k: torch.empty(v.shape, dtype=v.dtype, device="cuda") for k, v in batch.inputs.items()
+        }
+        result = solver(**inputs)
+    assert {value.device.type for value in tensors(result).values()} == {"cuda"}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@every
+@both
+def test_cuda_agrees_with_the_cpu(name, kind):
+    solver, batch = prepare(name, kind, **{} if name == "rocs" else {"refine": True})
+    expected = solver(**doubled(batch))
+    assert_same(map_tensors(torch.Tensor.cpu, solver.cuda()(**doubled(batch))), expected, 1e-2)
+
+
+def test_a_compiled_solver_gives_the_same_result():
+    solver, batch = shallow("cfn-ao", "untrained")
+    with torch.no_grad():
+        assert_same(
+            torch.compile(solver, backend="eager")(**batch.inputs), solver(**batch.inputs), 1e-5
+        )
+
+
+def test_a_baseline_has_no_unfolded_mode():
+    with pytest.raises(unfold.InputError, match="nothing to learn"):
+        baselines.LpLocalisation(mode="unfolded")

@@ -1,0 +1,20 @@
+"""What the papers compare with, batched and behind the solver interface."""
+
+from unfold.baselines.biht import AOP, BIHT, ComplexBIHT
+from unfold.baselines.group_likelihood import L21Likelihood
+from unfold.baselines.localisation import BalancedLocalisation, LpLocalisation
+from unfold.baselines.separate_subarrays import SeparateSubarrays
+from unfold.baselines.spectra import MUSIC, Beamformer, Periodogram
+
+__all__ = [
+    "AOP",
+    "BIHT",
+    "MUSIC",
+    "BalancedLocalisation",
+    "Beamformer",
+    "ComplexBIHT",
+    "L21Likelihood",
+    "LpLocalisation",
+    "Periodogram",
+    "SeparateSubarrays",
+]

@@ -1,0 +1,108 @@
+"""Binary iterative hard thresholding and its relatives."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from unfold.core import checks
+from unfold.core.constants import Constant, Layer
+from unfold.core.solver import Solver
+from unfold.core.thresholds import Number
+from unfold.errors import InputError
+from unfold.physics.arrays import LinearArray
+from unfold.solvers.rocs import SparseProblem, SparseResult, keep_largest, sparse_problem
+from unfold.solvers.rocs_doa import ROCSDoA
+
+
+@dataclass
+class State:
+    support: Tensor  # (B, S)
+    values: Tensor  # (B, S)
+
+
+class BIHT(Solver[SparseProblem, State, SparseResult]):
+    """Projected descent on the one-sided misfit ``‖[y ⊙ A x]₋‖``, at unit norm.
+
+    Constants:
+        step: For the mean gradient over the measurements. It decays as one over the square root
+            of the iteration, which the misfit's kinks need.
+
+    Args:
+        sparsity: The number of non-zeros.
+        norm: 1 for BIHT-ℓ1, best without flips, or 2 for BIHT-ℓ2.
+    """
+
+    constants: ClassVar = {"step": Constant(1.0, start=1.0)}
+
+    def __init__(self, sparsity: int, *, norm: int = 1, **options: Any) -> None:
+        super().__init__(**options)
+        if norm not in (1, 2):
+            raise InputError(f"norm must be 1 or 2, got {norm!r}")
+        self.sparsity, self.norm = checks.count("sparsity", sparsity), norm
+
+    def forward(self, y: checks.Data, matrix: checks.Data, history: bool = False) -> SparseResult:
+        """As :class:`unfold.ROCS`."""
+        return self.solve(*sparse_problem(y, matrix, self.sparsity, self.device), history)
+
+    def init(self, problem: SparseProblem) -> State:
+        """The largest entries of ``Aᵀy``."""
+        support, values = keep_largest(problem.correlate(problem.y), self.sparsity)
+        return State(support, normalize(values))
+
+    def step(self, problem: SparseProblem, state: State, layer: Layer) -> State:
+        """Push against the signs that disagree."""
+        shortfall = (-problem.y * problem.measure(state.support, state.values)).relu()
+        push = self._trusted(shortfall) * (shortfall.sign() if self.norm == 1 else shortfall)
+        rate = layer.step / (problem.y.shape[1] * (1 + layer.index) ** 0.5)
+        moved = problem.dense(state.support, state.values) + problem.correlate(
+            rate * push * problem.y
+        )
+        support, values = keep_largest(moved, self.sparsity)
+        return State(support, normalize(values))
+
+    def postprocess(self, problem: SparseProblem, state: State) -> SparseResult:
+        """Every sign that still disagrees counts as flipped."""
+        flips = problem.y * problem.measure(state.support, state.values) < 0
+        return SparseResult(problem.dense(state.support, state.values), flips)
+
+    def _trusted(self, shortfall: Tensor) -> Number:
+        return 1.0
+
+
+class AOP(BIHT):
+    """Adaptive outlier pursuit: BIHT that ignores its worst-fitting signs.
+
+    Args:
+        sparsity: The number of non-zeros. The other arguments of :class:`BIHT` apply too.
+        flips: The share of signs that are flipped, which it must be told.
+    """
+
+    def __init__(self, sparsity: int, flips: float, **options: Any) -> None:
+        super().__init__(sparsity, **options)
+        if not 0 <= flips <= 0.5:
+            raise InputError(f"flips is a share between 0 and 0.5, got {flips}")
+        self.flips = flips
+
+    def _trusted(self, shortfall: Tensor) -> Number:
+        worst = shortfall.topk(round(self.flips * shortfall.shape[1]), sorted=False).indices
+        return torch.ones_like(shortfall).scatter(1, worst, 0.0)
+
+
+class ComplexBIHT(ROCSDoA):
+    """BIHT-ℓ2 for directions, with the row sparsity and choice of peaks of :class:`ROCSDoA`."""
+
+    constants: ClassVar = {"step": Constant(0.1, start=0.1), "drift": Constant(0.0, start=0.1)}
+    default_iterations = 50
+
+    def __init__(self, array: LinearArray, sources: int, **options: Any) -> None:
+        super().__init__(array, sources, **options)
+
+    def _descend(
+        self, y: Tensor, field: Tensor, outliers: Tensor, layer: Layer
+    ) -> tuple[Number, Tensor, Tensor]:
+        signs = torch.view_as_real(y)
+        push = signs * (-signs * torch.view_as_real(field)).relu()
+        return layer.step / y.shape[1], torch.view_as_complex(push), outliers

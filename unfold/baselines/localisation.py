@@ -1,0 +1,91 @@
+"""Localisation by ℓp norms and by a balancing parameter: (3) to (7) of the CFN-AO paper."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.core.constants import Layer
+from unfold.core.solver import Solver
+from unfold.errors import InputError
+from unfold.solvers.ranging import Paths, PositionResult, RangeProblem, range_problem
+
+
+@dataclass
+class State:
+    position: Tensor  # (B, D)
+
+
+class LpLocalisation(Solver[RangeProblem, State, PositionResult]):
+    """Minimise ``Σ |residual|^p`` by reweighted Gauss-Newton steps from the stations' centre.
+
+    Args:
+        p: 2 is least squares and 1 least absolute deviations. The paper's rival uses 1.5.
+    """
+
+    def __init__(self, p: float = 2.0, **options: Any) -> None:
+        super().__init__(**options)
+        if not 0 < p <= 2:
+            raise InputError(f"p must be above 0 and at most 2, got {p}")
+        self.p = p
+
+    def forward(
+        self,
+        ranges: Any,
+        transmitters: Any,
+        receivers: Any = None,
+        *,
+        height: Any = None,
+        start: Any = None,
+        history: bool = False,
+    ) -> PositionResult:
+        """As :class:`unfold.CFNAO`."""
+        return self.solve(
+            *range_problem(ranges, transmitters, receivers, height, start, self.device), history
+        )
+
+    def init(self, problem: RangeProblem) -> State:
+        """The start given, else the centre."""
+        return State(problem.start.nan_to_num())
+
+    def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
+        """A lightly damped step, no longer than half the stations' spread."""
+        paths = problem.paths(state.position)
+        pull, stiffness = self._system(problem, paths, problem.ranges - paths.lengths)
+        damping = 0.05 * stiffness.diagonal(dim1=1, dim2=2).mean(1, keepdim=True) + 1e-12
+        step = torch.linalg.solve_ex(
+            stiffness + torch.diag_embed(damping.expand_as(pull)), pull
+        ).result
+        return State(state.position + step / (2 * step.norm(dim=1, keepdim=True)).clamp_min(1))
+
+    def terminate(self, problem: RangeProblem, before: State, after: State, index: int) -> Tensor:
+        """The step is a few millionths of the stations' spread."""
+        return (after.position - before.position).norm(dim=1) <= 5e-6
+
+    def postprocess(self, problem: RangeProblem, state: State) -> PositionResult:
+        """No range is rejected."""
+        return problem.result(state.position, torch.zeros_like(problem.valid, dtype=torch.bool))
+
+    def _system(
+        self, problem: RangeProblem, paths: Paths, residuals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        weights = problem.valid * (residuals.square() + 1e-8) ** (self.p / 2 - 1)
+        return problem.pull(paths, weights * residuals), problem.stiffness(paths, weights)
+
+
+class BalancedLocalisation(LpLocalisation):
+    """Least squares with one unknown offset common to all ranges, (7)."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(2.0, **options)
+
+    def _system(
+        self, problem: RangeProblem, paths: Paths, residuals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The best offset is the mean residual, which leaves a Schur complement."""
+        pull, stiffness = super()._system(problem, paths, residuals)
+        total = problem.pull(paths, problem.valid)
+        mean = total / problem.count.clamp_min(1)
+        offset = (problem.valid * residuals).sum((1, 2))[:, None]
+        return pull - mean * offset, stiffness - mean[:, :, None] * total[:, None]

@@ -1,0 +1,145 @@
+"""Estimators that need no iteration: the beamformer, MUSIC and the periodogram."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.core import checks, peaks
+from unfold.core.constants import Layer
+from unfold.core.loop import Problem
+from unfold.core.solver import Output, Solver
+from unfold.core.thresholds import power, ratio, root, scaled
+from unfold.errors import InputError
+from unfold.physics.arrays import ULA, LinearArray
+from unfold.physics.grid import AngleGrid, check_grid
+from unfold.physics.quantizers import linearised
+from unfold.physics.radars import Radar
+from unfold.solvers.doa import ArrayProblem, DoAResult, array_problem, check_sources
+from unfold.solvers.imaging import FrameProblem, ImageResult, frame_problem
+
+
+@dataclass
+class Nothing:
+    """The state of a solver that does not iterate."""
+
+
+class Direct(Solver[Problem, Nothing, Output]):
+    """A solver whose whole work is ``postprocess``."""
+
+    default_iterations = 0
+
+    def init(self, problem: Problem) -> Nothing:
+        """There is no state."""
+        return Nothing()
+
+    def step(self, problem: Problem, state: Nothing, layer: Layer) -> Nothing:
+        """Iterations change nothing."""
+        return state
+
+
+class Beamformer(Direct[ArrayProblem, DoAResult]):
+    """The highest peaks of ``‖aᴴ Y‖``, interpolated between grid points.
+
+    A known threshold's linear share is taken out of the signs first.
+
+    Args:
+        array: A :class:`ULA` or :class:`LinearArray`.
+        sources: The number of sources.
+        grid_step: The grid's step in degrees.
+        full_precision: Take unquantised snapshots in place of signs.
+    """
+
+    def __init__(
+        self,
+        array: LinearArray,
+        sources: int,
+        *,
+        grid_step: float = 0.1,
+        full_precision: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.array, self.grid_step = array, check_grid(array, grid_step)
+        self.sources, self.full_precision = check_sources(array, sources), full_precision
+
+    @property
+    def grid(self) -> Tensor:
+        """The angles of ``spectrum``, in degrees."""
+        return AngleGrid(self.array, self.grid_step).angles(self.anchor).clone()
+
+    def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> DoAResult:
+        """Solve for snapshots ``(..., sensors, snapshots)``."""
+        levels = None if self.full_precision else threshold
+        return self.solve(
+            *array_problem(self.array, y, levels, self.device, self.full_precision), history
+        )
+
+    def postprocess(self, problem: ArrayProblem, state: Nothing) -> DoAResult:
+        """A parabola through each peak and its neighbours."""
+        fit, spectrum = self._spectrum(problem.linearised()[0])
+        index = peaks.largest_peaks(fit, self.sources, self.array.ends_meet).sort(1).values
+        last = fit.shape[1] - 1
+        left, top, right = (fit.gather(1, (index + k).clamp(0, last)) for k in (-1, 0, 1))
+        shift = ratio(right - left, 2 * (2 * top - left - right)).clamp(-0.5, 0.5)
+        angles = ((index + shift) * (180 / last) - 90).clamp(-90, 90)
+        return DoAResult(
+            angles, torch.full_like(index[:, 0], self.sources), spectrum, problem.stuck
+        )
+
+    def _spectrum(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth function that peaks at the sources, and the spectrum to show."""
+        beam = AngleGrid(self.array, self.grid_step).beam(y)
+        return beam, beam
+
+
+class MUSIC(Beamformer):
+    """MUSIC on the sample covariance, of signs or of unquantised snapshots.
+
+    Args:
+        array, sources: As in :class:`Beamformer`, whose other arguments apply too.
+        smoothing: For coherent sources on a :class:`ULA`: average forwards and backwards over
+            subarrays that leave out this share of the sensors. Zero turns it off.
+    """
+
+    def __init__(
+        self, array: LinearArray, sources: int, *, smoothing: float = 0.0, **options: Any
+    ) -> None:
+        super().__init__(array, sources, **options)
+        if not 0 <= smoothing < 1 or (smoothing and not isinstance(array, ULA)):
+            raise InputError("smoothing is a share from 0 to below 1, and needs a ULA")
+        self.smoothing = smoothing
+
+    def _spectrum(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        array, covariance = self.array, y @ y.mH
+        if self.smoothing and isinstance(array, ULA):
+            size = max(round(array.sensors * (1 - self.smoothing)), self.sources + 1)
+            blocks = covariance.unfold(1, size, 1).unfold(2, size, 1)
+            covariance = blocks.diagonal(dim1=1, dim2=2).sum(-1)
+            covariance, array = covariance + covariance.flip(1, 2).conj(), ULA(size, array.spacing)
+        signal = torch.linalg.eigh(covariance).eigenvectors[..., -self.sources :]
+        inside = AngleGrid(array, self.grid_step).quadratic(signal @ signal.mH)
+        return inside, (array.sensors - inside).clamp_min(1e-6).rsqrt()
+
+
+class Periodogram(Direct[FrameProblem, ImageResult]):
+    """The oversampled FFT of the signs, scaled to amplitudes by the threshold's linear share."""
+
+    def __init__(self, radar: Radar, **options: Any) -> None:
+        super().__init__(**options)
+        checks.instance("radar", radar, Radar, "LFMCW(1024) or PMCW(code, periods)")
+        self.radar = radar
+
+    def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> ImageResult:
+        """Solve for signs ``(..., chirps, samples)``."""
+        signs = checks.signs(y, self.device, iq=True)
+        return self.solve(*frame_problem(self.radar, signs, threshold), history)
+
+    def postprocess(self, problem: FrameProblem, state: Nothing) -> ImageResult:
+        """The noise level is not estimated, so it is NaN."""
+        linear, gain = linearised(problem.y, problem.threshold)
+        image = self.radar.analyse(linear) / self.radar.atom_energies(linear)
+        unit = torch.where(gain > 0, gain, root(power(image).amax((1, 2), keepdim=True)))
+        image = torch.fft.fftshift(scaled(image, 1 / unit), 1)
+        return ImageResult(image, torch.full_like(gain.flatten(), torch.nan), gain.flatten() <= 0)

@@ -1,0 +1,50 @@
+"""The Cramér-Rao bound of each problem in a batch, under the names of the metrics it bounds."""
+
+from typing import Any
+
+from torch import Tensor
+
+from unfold.evaluation.scores import Score, Scores
+from unfold.physics import bounds
+from unfold.scenes.base import Batch
+
+
+def _angle_scores(variances: Tensor) -> Scores:
+    mean = variances.mean(1)
+    return {"angle_mse_db": Score(mean, "db"), "angle_rmse_deg": Score(mean, "rms")}
+
+
+def _sources(batch: Batch) -> tuple[Any, Tensor, Tensor, Tensor]:
+    truth = batch.truth
+    return batch.setup["array"], truth["angles"], truth["signals"], truth["noise_std"]
+
+
+def one_bit_doa(batch: Batch) -> Scores:
+    """For the signs."""
+    return _angle_scores(bounds.one_bit_doa(*_sources(batch), batch.inputs.get("threshold")))
+
+
+def doa(batch: Batch) -> Scores:
+    """For the snapshots before the comparator."""
+    return _angle_scores(bounds.doa(*_sources(batch)))
+
+
+def magnitude_doa(batch: Batch) -> Scores:
+    """For the magnitudes."""
+    return _angle_scores(bounds.magnitude_doa(*_sources(batch)))
+
+
+def one_bit_tones(batch: Batch) -> Scores:
+    """For the range of each target."""
+    targets = (
+        batch.truth[name] for name in ("range_bins", "doppler_bins", "amplitudes", "noise_std")
+    )
+    variances = bounds.one_bit_tones(batch.setup["radar"], *targets, batch.inputs.get("threshold"))
+    return {"range_mse_db": Score(variances[..., 0].mean(1), "db")}
+
+
+def localisation(batch: Batch) -> Scores:
+    """For every range at the noise of the good ones, which no outlier can improve on."""
+    stations = batch.inputs["transmitters"], batch.inputs.get("receivers")
+    covariance = bounds.localisation(batch.truth["position"], *stations, batch.truth["noise_std"])
+    return {"rmse": Score(covariance.diagonal(dim1=1, dim2=2).sum(1), "rms")}

@@ -1,0 +1,192 @@
+"""Opening a file by its suffix: NumPy, MATLAB and SigMF here, the rest in their own modules."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from unfold.errors import InputError
+from unfold.io import raw, text
+from unfold.io.variables import Contents, Index, Variable, is_numeric, require_fit
+
+TABLES = (".csv", ".tsv", ".txt")
+# Deflate cannot shrink anything by more than about this factor.
+MOST_COMPRESSION = 1100
+
+
+def open_file(path: str | Path, **options: Any) -> Contents:
+    """The arrays of a file. ``options`` describe raw files; see :mod:`unfold.io.raw`."""
+    path = Path(path)
+    with reading(path):
+        readers = {".npy": _npy, ".npz": _npz, ".mat": _mat}
+        readers |= dict.fromkeys((".sigmf", ".sigmf-meta", ".sigmf-data"), _sigmf)
+        suffix = path.suffix.lower()
+        if options.get("packed"):
+            contents = raw.packed_bits(path, options["packed"], options["bit_order"], options["iq"])
+        elif suffix == ".bin":
+            contents = raw.dca1000(path, *map(options.get, ("cfg", "iq_order", "chirps")))
+        elif suffix in TABLES:
+            contents = Contents(
+                {"table": Variable.of(text.read(path, options.get("encoding")).matrix())}
+            )
+        elif suffix in readers:
+            contents = readers[suffix](path)
+        else:
+            known = ", ".join([*readers, ".bin", *TABLES])
+            raise InputError(
+                f"{path}: unknown file type. Expected {known}, or --packed for bare bits"
+            )
+    if not contents.variables:
+        raise InputError(f"{path} holds no array of numbers")
+    return contents
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report a missing file, or a parser's failure, as the user's file being at fault."""
+    if not path.is_file():
+        raise InputError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty")
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # The libraries raise a dozen kinds for a damaged file.
+        raise InputError(
+            f"{path} is damaged, cut short or not a {path.suffix} file ({error}); export it again"
+        ) from None
+
+
+def _optional(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"this file needs {module}; install it with: pip install {module}"
+        ) from None
+
+
+def _check_header(stream: Any, stored: int, name: str) -> int:
+    """The bytes that a .npy header claims, which the ``stored`` bytes must hold."""
+    version = np.lib.format.read_magic(stream)
+    read = (
+        np.lib.format.read_array_header_1_0
+        if version[0] == 1
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read(stream)
+    if dtype.hasobject:
+        raise InputError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
+    claimed = math.prod(shape) * dtype.itemsize
+    if claimed > stored - stream.tell():
+        raise InputError(f"{name} is cut short: its header claims {claimed} bytes of shape {shape}")
+    return claimed
+
+
+def _npy(path: Path) -> Contents:
+    with path.open("rb") as stream:
+        claimed = _check_header(stream, path.stat().st_size, str(path))
+    array = np.load(path, mmap_mode="r", allow_pickle=False) if claimed else None
+    return Contents({"array": Variable.of(array)} if is_numeric(array) else {})
+
+
+def _npz(path: Path) -> Contents:
+    with zipfile.ZipFile(path) as archive:
+        total = 0
+        for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
+            stored = min(member.file_size, MOST_COMPRESSION * path.stat().st_size)
+            with archive.open(member) as stream:
+                total += _check_header(stream, stored, f"{member.filename[:-4]} in {path}")
+    require_fit(total, 1, str(path))
+    with np.load(path, allow_pickle=False) as arrays:
+        return Contents({name: Variable.of(a) for name, a in arrays.items() if is_numeric(a)})
+
+
+def _mat(path: Path) -> Contents:
+    if scipy.io.matlab.matfile_version(path)[0] == 2:
+        return _mat_hdf5(path)
+    entries = sum(math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse")
+    if entries > MOST_COMPRESSION * path.stat().st_size:
+        raise InputError(f"{path} is damaged: it claims {entries} values, more than it can hold")
+    require_fit(entries, 8, str(path))
+    variables: dict[str, Variable] = {}
+
+    def collect(name: str, value: Any) -> None:
+        if is_numeric(value):
+            variables[name] = Variable.of(value)
+        elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            for part in value.dtype.names:
+                collect(f"{name}.{part}", value.flat[0][part])
+
+    for name, value in scipy.io.loadmat(path).items():
+        if not name.startswith("__"):
+            collect(name, value)
+    return Contents(variables)
+
+
+def _mat_hdf5(path: Path) -> Contents:
+    """MATLAB v7.3, which stores axes in reverse and complex numbers as records."""
+    h5py, variables = _optional("h5py"), {}
+
+    def collect(name: str, item: Any) -> None:
+        if (
+            not isinstance(item, h5py.Dataset)
+            or name.startswith("#")
+            or "MATLAB_empty" in item.attrs
+        ):
+            return
+        is_complex = item.dtype.names == ("real", "imag")
+        if item.attrs.get("MATLAB_class") == b"char" or not (
+            is_complex or item.dtype.kind in "biufc"
+        ):
+            return
+        if (
+            item.external
+            or item.is_virtual
+            or item.nbytes > MOST_COMPRESSION * item.id.get_storage_size()
+        ):
+            raise InputError(f"{name} in {path} claims more values than the file holds")
+
+        def read(index: Index) -> np.ndarray:
+            with reading(path):
+                values = np.asarray(item[index[::-1]]).T
+            return values["real"] + 1j * values["imag"] if is_complex else values
+
+        variables[name.replace("/", ".")] = Variable(
+            item.shape[::-1], is_complex or item.dtype.kind == "c", read
+        )
+
+    h5py.File(path).visititems(collect)
+    return Contents(variables)
+
+
+def _sigmf(path: Path) -> Contents:
+    sigmf = _optional("sigmf")
+    meta, data = path.with_suffix(".sigmf-meta"), path.with_suffix(".sigmf-data")
+    if path.suffix.lower() != ".sigmf" and not meta.is_file():
+        raise InputError(f"{path} needs {meta.name} beside it")
+    with warnings.catch_warnings():
+        # The library only warns of data that are shorter than their metadata say.
+        warnings.filterwarnings("error", "Data source")
+        recording = sigmf.sigmffile.fromfile(str(path), skip_checksum=True, autoscale=False)
+    if not recording.sample_count or not hasattr(recording, "shape"):
+        raise InputError(f"{path} has no samples; {data.name} must lie beside it")
+    if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
+        raise InputError(f"{path} has headers between its captures; write it again without them")
+    shape = (len(recording), recording.get_global_field("core:num_channels", 1))
+    samples = Variable.by_rows(
+        shape,
+        recording.is_complex_data,
+        lambda a, b: np.asarray(recording[a:b]),
+        ("time", "channels"),
+    )
+    rate = recording.get_global_field("core:sample_rate")
+    return Contents({"samples": samples}, {"sample_rate": rate} if rate else {})

@@ -1,0 +1,169 @@
+"""Tables of numbers as people and spreadsheets write them."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unfold.errors import InputError
+
+LARGEST_BYTES = 2**28
+MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+BOOLEANS = {"true": 1.0, "false": 0.0}
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass
+class Table:
+    """The cells below the header, as text.
+
+    Attributes:
+        header: The column names in lower case, or None.
+        lines: The line of the file that each row is on.
+    """
+
+    path: Path
+    header: list[str] | None
+    rows: list[list[str]]
+    lines: list[int]
+
+    def column(self, index: int) -> np.ndarray:
+        """A column of numbers, with NaN for a missing one."""
+        values = [number(row[index]) for row in self.rows]
+        if None in values:
+            at = values.index(None)
+            raise InputError(
+                f"{self.path}, line {self.lines[at]}, column {index + 1}: expected a number, "
+                f"got {self.rows[at][index]!r}"
+            )
+        return np.array(values)
+
+    def matrix(self) -> np.ndarray:
+        """Every column, less a first one of row labels."""
+        labels = all(number(row[0]) is None for row in self.rows)
+        first = int(len(self.rows[0]) > 1 and (labels or (self.header or ["?"])[0] == ""))
+        return np.stack([self.column(index) for index in range(first, len(self.rows[0]))], 1)
+
+
+def number(cell: str) -> float | complex | None:
+    """A real number, a complex one such as MATLAB's ``1+1i``, a boolean, or None."""
+    word = cell.lower().replace("−", "-").replace(",", ".")
+    if word in MISSING:
+        return np.nan
+    if "_" in word or word.lstrip("+-") in ("i", "j"):
+        return None
+    try:
+        if word.rstrip(")").endswith(("i", "j")):
+            return complex(word.replace(" ", "").replace("+-", "-").replace("i", "j"))
+        return BOOLEANS[word] if word in BOOLEANS else float(word)
+    except ValueError:
+        return None
+
+
+def decode(path: Path, encoding: str | None, lenient: bool = False) -> str:
+    """A file's text, by its byte-order mark if it has one. ``lenient`` skips stray bytes."""
+    if path.stat().st_size > LARGEST_BYTES:
+        raise InputError(f"{path} is over the 256 MiB limit for text; save it as .npy or split it")
+    content = path.read_bytes()
+    found = next((name for mark, name in MARKS if content.startswith(mark)), None)
+    if not found and not encoding and b"\0" in content[:200]:
+        found = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    try:
+        return content.decode(found or encoding or "utf-8", "ignore" if lenient else "strict")
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; try cp1252 or latin-1") from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: not {error.encoding} text; name the encoding with --encoding, "
+            "such as cp1252"
+        ) from None
+
+
+def read(path: Path, encoding: str | None = None) -> Table:
+    """Find the delimiter, skip titles, comments and blank rows, and split off the header."""
+    content = re.sub(r"\r\n?", "\n", decode(path, encoding)).rstrip("\x1a")
+    delimiter = _delimiter(content)
+    if delimiter == " ":
+        numbered = list(enumerate((line.split() for line in content.split("\n")), 1))
+    else:
+        reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    numbered = [(line, row) for line, row in numbered if any(row)]
+    data = [(line, row) for line, row in numbered if not _is_comment(row)]
+    if not any(_is_data(row) for _, row in data):
+        raise InputError(f"{path} has no rows of numbers")
+    width = Counter(len(row) for _, row in data if _is_data(row)).most_common(1)[0][0]
+    start = next(i for i, (_, row) in enumerate(data) if _is_data(row))
+    above = [row for line, row in numbered if line < data[start][0] and len(row) >= width - 1]
+    # A header names most columns; a title padded with delimiters does not.
+    header = next((row for row in reversed(above) if 2 * sum(map(bool, row)) > width), None)
+    body = [(line, row) for line, row in data[start:] if row != header]
+    rows = [(row + [""] * width)[:width] for _, row in body]
+    for line, row in body:
+        if any(row[width:]) or len(row) < width - 1 or (len(row) < width and header is None):
+            raise InputError(
+                f"{path}, line {line}: {len(row)} cells, where other rows have {width}"
+            )
+    names = header and [name.lstrip("#% ").lower() for name in [*header, ""][:width]]
+    used = [i for i in range(width) if any(row[i] for row in rows) or (names and names[i])]
+    used = list(range(used[0], used[-1] + 1))
+    table = Table(
+        path,
+        names and [names[i] for i in used],
+        [[row[i] for i in used] for row in rows],
+        [n for n, _ in body],
+    )
+    _check_decimal_marks(table, delimiter)
+    return table
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].lower().startswith(("#", "%", "sep=")) and number(row[0]) is None
+
+
+def _is_data(row: list[str]) -> bool:
+    """Most cells that say anything are numbers, and the row is not pandas' column numbers."""
+    cells = [cell for cell in row if cell]
+    if len(row) > 2 and row == ["", *map(str, range(len(row) - 1))]:
+        return False
+    return 2 * sum(number(cell) is not None for cell in cells) > len(cells)
+
+
+def _delimiter(content: str) -> str:
+    """The first of tab, semicolon, bar and comma that most lines have, else white space."""
+    lines = [
+        re.sub(r'"[^"]*"', "", line) for line in content[-(2**20) :].split("\n") if line.strip()
+    ]
+    sample = [line for line in lines if any(map(str.isdigit, line))][-200:] or lines
+    return next((mark for mark in "\t;|," if 2 * sum(mark in s for s in sample) > len(sample)), " ")
+
+
+def _check_decimal_marks(table: Table, delimiter: str) -> None:
+    """A comma is a decimal mark only if no cell uses a point, and it is not plainly grouping."""
+    cells = [
+        (line, cell)
+        for line, row in zip(table.lines, table.rows, strict=True)
+        for cell in row
+        if ("," in cell or "." in cell) and number(cell) is not None
+    ]
+    commas = [(line, cell) for line, cell in cells if "," in cell]
+    grouped = delimiter == "," and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for _, c in commas)
+    if commas and (grouped or len(commas) < len(cells)):
+        line, cell = commas[0]
+        raise InputError(
+            f"{table.path}, line {line}: the comma in {cell!r} could group thousands or mark "
+            "decimals; export the table without thousands separators"
+        )

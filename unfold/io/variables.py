@@ -1,0 +1,134 @@
+"""Arrays in a file that are read a slice at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unfold.errors import InputError
+
+Index = tuple[slice, ...]
+
+
+@dataclass
+class Variable:
+    """An array of numbers that may be larger than memory.
+
+    Attributes:
+        shape: In the order the user knows, which for MATLAB is MATLAB's.
+        is_complex: Whether the values are.
+        read: Takes one slice for each axis.
+        axes: What each axis is, if the format says.
+    """
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    read: Callable[[Index], np.ndarray]
+    axes: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, array: Any, axes: tuple[str, ...] | None = None) -> "Variable":
+        """Wrap a NumPy array or a memory map."""
+        return cls(
+            tuple(array.shape), array.dtype.kind == "c", lambda i: np.asarray(array[i]), axes
+        )
+
+    @classmethod
+    def by_rows(
+        cls,
+        shape: tuple[int, ...],
+        is_complex: bool,
+        rows: Callable[[int, int], np.ndarray],
+        axes: tuple[str, ...] | None = None,
+    ) -> "Variable":
+        """Wrap a function that gives the part from one index of the first axis to another."""
+
+        def read(index: Index) -> np.ndarray:
+            start, stop, _ = index[0].indices(shape[0])
+            return rows(start, stop).reshape(-1, *shape[1:])[(slice(None), *index[1:])]
+
+        return cls(shape, is_complex, read, axes)
+
+    def whole(self) -> np.ndarray:
+        """All of it."""
+        require_fit(math.prod(self.shape), 16, "an array that is needed whole")
+        return self.read((slice(None),) * len(self.shape))
+
+
+@dataclass
+class Contents:
+    """What a file holds.
+
+    Attributes:
+        variables: Its arrays of numbers, by name.
+        settings: What it says about the rig, by the name of the flag that would say the same.
+    """
+
+    variables: dict[str, Variable]
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+# What cannot be read in slices is read whole, up to this size.
+LARGEST_IN_MEMORY = 2**31
+
+
+def require_fit(count: int, item_size: int, what: str) -> None:
+    """Refuse to pull more than 2 GiB into memory."""
+    if count * item_size > LARGEST_IN_MEMORY:
+        raise InputError(
+            f"{what} would take {count * item_size / 2**30:.3g} GiB, and the limit is "
+            f"{LARGEST_IN_MEMORY // 2**30} GiB. Save large captures as .npy or MATLAB v7.3, which "
+            "are read a few frames at a time"
+        )
+
+
+def is_numeric(array: Any) -> bool:
+    """Whether this is a non-empty array of numbers or booleans."""
+    return isinstance(array, np.ndarray) and array.dtype.kind in "biufc" and array.size > 0
+
+
+def combined(real: Variable, imaginary: Variable) -> Variable:
+    """Complex values from separate I and Q."""
+    if real.shape != imaginary.shape or real.is_complex or imaginary.is_complex:
+        raise InputError(
+            f"I and Q must be real and alike; they have {real.shape}, {imaginary.shape}"
+        )
+    return Variable(real.shape, True, lambda i: real.read(i) + 1j * imaginary.read(i), real.axes)
+
+
+def paired(variable: Variable, axis: int, drop: bool) -> Variable:
+    """Complex values from I and Q that alternate along ``axis``; ``drop`` it if that is all it is."""
+    length = variable.shape[axis]
+    if variable.is_complex or length % 2 or (drop and length != 2):
+        raise InputError(f"axis {axis + 1} of shape {variable.shape} does not hold real I, Q pairs")
+
+    def read(index: Index) -> np.ndarray:
+        start, stop, _ = (0, 1, 1) if drop else index[axis].indices(length // 2)
+        both = variable.read(
+            (*index[:axis], slice(2 * start, 2 * stop), *index[axis + (not drop) :])
+        )
+        both = np.moveaxis(both, axis, 0)
+        values = np.moveaxis(both[0::2] + 1j * both[1::2], 0, axis)
+        return values.squeeze(axis) if drop else values
+
+    shape = (*variable.shape[:axis], *[length // 2] * (not drop), *variable.shape[axis + 1 :])
+    return Variable(shape, True, read, None if drop else variable.axes)
+
+
+def cut(variable: Variable, axis: int, sizes: tuple[int, ...]) -> Variable:
+    """Replace a long ``axis`` with frames of shape ``sizes``. An incomplete last one is left out."""
+    length, before, after = math.prod(sizes), variable.shape[:axis], variable.shape[axis + 1 :]
+    frames = variable.shape[axis] // length
+    if frames == 0:
+        raise InputError(f"a frame needs {length} samples, and there are {variable.shape[axis]}")
+
+    def read(index: Index) -> np.ndarray:
+        start, stop, _ = index[axis].indices(frames)
+        rest = axis + 1 + len(sizes)
+        part = variable.read((*index[:axis], slice(start * length, stop * length), *index[rest:]))
+        part = part.reshape(*part.shape[:axis], -1, *sizes, *part.shape[axis + 1 :])
+        return part[(slice(None),) * (axis + 1) + index[axis + 1 : rest]]
+
+    return Variable((*before, frames, *sizes, *after), variable.is_complex, read)
