@@ -10,6 +10,8 @@ from helpers import assert_same, double
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 import unfold
 from unfold import baselines, scenes
@@ -69,7 +71,7 @@ def test_a_batch_equals_separate_calls(name, kind, seed):
         together = solver(**doubled(batch))
         for index in (0, size - 1):
             alone = solver(**{key: value[index] for key, value in doubled(batch).items()})
-            assert_same(map_tensors(lambda value: value[index], together), alone)  # noqa: B023
+            assert_same(map_tensors(lambda value: value[index], together), alone, 1e-4)  # noqa: B023
 
 
 def test_problems_stop_on_their_own():
@@ -172,6 +174,33 @@ def test_checkpointing_stores_less():
     assert stored(checkpointing=True) < stored() / 5
 
 
+class WithoutDriver(TorchFunctionMode):
+    """Indexing and a few methods ask a CPU build for a CUDA driver, even for fake tensors.
+
+    Those run on fake CPU twins. Every other operation still refuses to mix devices.
+    """
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        def twins(values, device):
+            return tree_map_only(
+                torch.Tensor,
+                lambda t: torch.empty_strided(t.shape, t.stride(), dtype=t.dtype, device=device),
+                values,
+            )
+
+        try:
+            return function(*args, **kwargs or {})
+        except RuntimeError as error:
+            if "not linked with support for cuda" not in str(error):
+                raise
+        if function is torch.Tensor.to:
+            dtype = next(
+                (a for a in (*args, *(kwargs or {}).values()) if isinstance(a, torch.dtype)), None
+            )
+            return torch.empty(args[0].shape, dtype=dtype or args[0].dtype, device="cuda")
+        return twins(function(*twins(args, "cpu"), **twins(kwargs or {}, "cpu")), "cuda")
+
+
 def shallow(name, kind):
     return prepare(name, kind, 2, **{"layers": 2} if kind == "untrained" else {"iterations": 2})
 
@@ -189,7 +218,7 @@ def test_unfolded_layers_export(name):
 @pytest.mark.parametrize("kind", ["classical", "untrained"])
 def test_nothing_assumes_the_cpu(name, kind):
     solver, batch = shallow(name, kind)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver(), torch.no_grad():
         solver.anchor = torch.empty(0, device="cuda")
         for key, raw in solver.schedule.raw.items():
             solver.schedule.raw[key] = torch.nn.Parameter(

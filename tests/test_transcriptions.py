@@ -114,7 +114,7 @@ def test_the_objective_never_rises(frame, variant):
         field = b @ beta - state.eta.item() * inputs["threshold"].ravel()
         likelihood = -log_ndtr(inputs["y"].ravel().view(float) * field.view(float)).sum()
         if variant == "slim":  # (46)
-            return likelihood + np.log(abs(beta) ** 2 + 0.1 / len(b)).sum()
+            return likelihood + np.log(abs(beta) ** 2 + 0.1 * 256 / len(b) ** 2).sum()
         r = (b * p) @ b.conj().T + 2 * np.eye(len(b))  # (71), (76)
         penalty = np.trace(r).real if variant == "spice" else np.linalg.slogdet(r)[1]
         return likelihood + (abs(beta) ** 2 / p).sum() + penalty

@@ -6,4 +6,4 @@ solver:
   layers: 8
 loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true, count_weight: 1.0}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}
-training: {epochs: 10, steps: 80, batch_size: 16, learning_rate: 0.02, validation: 192}
+training: {epochs: 8, steps: 70, batch_size: 16, learning_rate: 0.02, validation: 160}

@@ -35,7 +35,7 @@ class BIHT(Solver[SparseProblem, State, SparseResult]):
         norm: 1 for BIHT-ℓ1, best without flips, or 2 for BIHT-ℓ2.
     """
 
-    constants: ClassVar = {"step": Constant(1.0, start=1.0)}
+    constants: ClassVar = {"step": Constant(4.0, start=4.0)}
 
     def __init__(self, sparsity: int, *, norm: int = 1, **options: Any) -> None:
         super().__init__(**options)
@@ -79,6 +79,8 @@ class AOP(BIHT):
         sparsity: The number of non-zeros. The other arguments of :class:`BIHT` apply too.
         flips: The share of signs that are flipped, which it must be told.
     """
+
+    constants: ClassVar = {"step": Constant(25.0, start=25.0)}
 
     def __init__(self, sparsity: int, flips: float, **options: Any) -> None:
         super().__init__(sparsity, **options)

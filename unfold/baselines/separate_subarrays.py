@@ -49,7 +49,7 @@ class SeparateSubarrays(ToyBar):
             positions = (self._angles(spectrum) - tilt).deg2rad().sin()
             centroids, mass = peaks.lobe_centroids(spectrum, positions, self.sources, split=True)
             sines.append(peaks.padded(centroids, mass > 0).sort(1).values)
-        angles = angles_from_sines(*sines, math.radians(array.tilt)).reshape(*shape, -1)
+        angles = angles_from_sines(sines[0], sines[1], math.radians(array.tilt)).reshape(*shape, -1)
         failed = angles.isnan().any(-1)
         angles = torch.where(failed[..., None], torch.nan, angles)
         return replace(results[0], angles=angles, count=self.sources * ~failed, ambiguous=failed)

@@ -1,4 +1,4 @@
-"""The rivals that solve one problem at a time. Each takes a batch and an index, and gives fields."""
+"""The rivals that solve one problem at a time. Each takes a batch and an index in it."""
 
 from importlib import import_module
 from typing import Any

@@ -12,7 +12,7 @@ from unfold.cli.reading import Source, unclear
 from unfold.errors import InputError
 from unfold.io import capture
 from unfold.io.results import Report
-from unfold.physics.arrays import ONE_LINE, ULA, DualULA, LinearArray
+from unfold.physics.arrays import ULA, DualULA, LinearArray
 
 LAYOUT = ("sensors", "snapshots")
 MOST_SENSORS = 4096
@@ -105,9 +105,9 @@ def _axes(source: Source, shape: tuple[int, ...], conventional: bool) -> list[st
     long = [axis for axis, length in enumerate(shape) if length > 1]
     matches = [axis for axis in long if shape[axis] == _stated_sensors(source)]
     usual = ["frames", *LAYOUT][-len(shape) :] if len(shape) > 1 else ["sensors"]
-    if len(long) <= 2 and len(sensors := matches if len(long) == 2 else long) == 1:
-        if not (conventional and len(shape) == 3 and shape[0] > 1):
-            return ["sensors" if axis == sensors[0] else "snapshots" for axis in range(len(shape))]
+    sensors, framed = matches if len(long) == 2 else long, conventional and len(shape) == 3
+    if len(long) <= 2 and len(sensors) == 1 and not framed:
+        return ["sensors" if axis == sensors[0] else "snapshots" for axis in range(len(shape))]
     if conventional and len(shape) <= 3:
         return usual
     if len(shape) == 3 and matches == [1] and source.options.file.suffix.lower() != ".mat":
@@ -124,7 +124,7 @@ def _one_bit(source: Source, kept: list[int]) -> Any:
     options, positions = source.options, source.setting("positions")
     if source.setting("dual"):
         raise InputError("--dual is for magnitudes, and these data are complex")
-    if positions is None or options.spacing and not options.positions:
+    if positions is None or (options.spacing and not options.positions):
         positions = ULA(source.y.shape[0], options.spacing or 0.5).positions
     array = LinearArray(np.array(positions)[kept])
     if (gap := np.diff(np.unique(array.positions)).min()) > 0.5 + 1e-9:
@@ -146,13 +146,16 @@ def _toybar(source: Source) -> Any:
             "or an iq axis in --axes"
         )
     if dual is None or np.size(dual) == 1:
-        raise InputError(f"real data are read as magnitudes, and {ONE_LINE.partition(' Use')[0]} "
-                         "Describe two lines with --dual N,M and --tilt, or give I and Q with --interleaved")  # fmt: skip
+        raise InputError(
+            "real data are read as magnitudes, and a single line of sensors then has the mirror "
+            "and shift ambiguities. Describe two lines with --dual N,M and --tilt, or give I and "
+            "Q with --interleaved"
+        )
     if options.drop or options.sources or options.threshold:
         raise InputError("--drop, --sources and --threshold do not apply to magnitudes")
-    first, second, tilt, spacing = [*dual, None, None][:4]
+    tilt, spacing = [*dual[2:], None, None][:2]
     tilt = tilt if options.tilt is None else options.tilt
     if tilt is None:
         raise InputError("--dual needs --tilt, the angle in degrees between the two lines")
-    array = DualULA(int(first), int(second), tilt, options.spacing or spacing or 0.25)
+    array = DualULA(int(dual[0]), int(dual[1]), tilt, options.spacing or spacing or 0.25)
     return output.solver_for(options, "ToyBar", "toybar", array=array, refine=options.refine)

@@ -159,6 +159,4 @@ def _summarise(report: Report) -> None:
     if np.isfinite(errors).any():
         median, rmse = float(np.nanmedian(errors)), float(np.sqrt(np.nanmean(errors**2)))
         report.shared = {"median_error": median, "rmse": rmse}
-        note(
-            f"against the true positions of {solved} fixes: median error {median:.3g}, RMSE {rmse:.3g}"
-        )
+        note(f"over {solved} fixes with a truth: median error {median:.3g}, RMSE {rmse:.3g}")

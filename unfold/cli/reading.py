@@ -114,7 +114,7 @@ class Source:
     def chunks(
         self, axis: str, kept: list[int], magnitudes: bool = False, size: int = BATCH_FRAMES
     ) -> Iterator[Chunk]:
-        """Batches of signs, or of ``magnitudes``, with only the channels ``kept`` along ``axis``."""
+        """Batches of signs, or of ``magnitudes``, with the channels ``kept`` along ``axis``."""
         size = max(1, min(size, BATCH_SAMPLES // math.prod(self.y.shape)))
         at, quiet = 1 + self.y.layout.index(axis), len(self.frames) <= size
         with tqdm(total=len(self.frames), unit="frame", disable=quiet) as bar:
@@ -192,7 +192,9 @@ class Source:
 
     def _dither(self, number: int, frame: np.ndarray) -> np.ndarray:
         rng = np.random.default_rng([self.options.seed, number])
-        return draw_threshold(self.options.dither, frame.shape, np.mean(abs(frame) ** 2), rng)
+        return draw_threshold(
+            self.options.dither, frame.shape, float(np.mean(abs(frame) ** 2)), rng
+        )
 
 
 def _frames(

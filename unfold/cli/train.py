@@ -45,7 +45,11 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
         return checkpoints.describe(model, command=command, seed=cfg.seed, config=config)
 
     comparison = Comparison(folder, data.validation)
-    keep = {"dirpath": folder, "enable_version_counter": False, "save_on_train_epoch_end": True}
+    keep: dict[str, Any] = {
+        "dirpath": folder,
+        "enable_version_counter": False,
+        "save_on_train_epoch_end": True,
+    }
     callbacks = [comparison, _Checkpoint(filename="best", monitor="error", **keep)]
     callbacks += [_Checkpoint(filename="last", **keep)]
     trainer = make(cfg.trainer, _partial_=True)(

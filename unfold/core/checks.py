@@ -76,7 +76,7 @@ def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
 
 
 def require(condition: Tensor, message: str) -> None:
-    """Raise ``message`` unless ``condition`` holds everywhere. Skipped where there are no values."""
+    """Raise ``message`` unless ``condition`` holds everywhere. Skipped while tracing."""
     if not is_tracing() and not condition.all():
         raise InputError(message)
 

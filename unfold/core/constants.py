@@ -24,12 +24,14 @@ class Constant:
         high: Learned values stay above zero and below this.
         learn: ``"layer"`` for a value per layer, ``"shared"`` for one value, or ``"frozen"``.
             A constant declared shared is used outside the layers and always has one value.
+        zero: Whether a fixed value may be zero.
     """
 
     classical: float
     start: float | tuple[float, float]
     high: float = math.inf
     learn: str = "layer"
+    zero: bool = True
 
     def starting_values(self, count: int) -> Tensor:
         """``(count,)`` values to learn from."""
@@ -121,8 +123,8 @@ def _checked(name: str, value: Value, constant: Constant, count: int, closed: bo
     if len(given) not in (1, count):
         expected = "one value" if count == 1 else f"one value, or one for each of {count} layers"
         raise InputError(f"{name} takes {expected}, got {len(given)}")
-    above = given >= 0 if closed else given > 0
+    above = given >= 0 if closed and constant.zero else given > 0
     if not (above & (given <= constant.high) & given.isfinite()).all():
-        low = "[0" if closed else "(0"
+        low = "[0" if closed and constant.zero else "(0"
         raise InputError(f"{name} must be finite and lie in {low}, {constant.high}], got {value}")
     return given.expand(count).clone()

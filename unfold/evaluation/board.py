@@ -17,9 +17,9 @@ from unfold.scenes.base import Batch
 
 # TensorBoard sorts its sections by name, so the numbers put the answer first.
 VERDICT = "1 who wins"
-SCORES = "2 scores on the same problems"
-BY_LAYER = "3 error against layer"
-PARAMETERS = "4 learned constants against layer"
+SCORES = "2 scores"
+BY_LAYER = "3 error by layer"
+PARAMETERS = "4 constants by layer"
 EXAMPLES = "5 example"
 TRAINING = "6 training"
 
@@ -51,12 +51,12 @@ class Board:
         for layer, value in enumerate(values, 1):
             self.writer(model).add_scalar(tag, value, layer)
 
-    def figure(self, tag: str, figure: Figure, step: int = 0) -> None:
+    def figure(self, tag: str, figure: Figure, step: int = 0, model: str = "unfolded") -> None:
         """Show a figure."""
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         pixels = np.asarray(canvas.buffer_rgba())[..., :3]
-        self.writer("unfolded").add_image(tag, pixels, step, dataformats="HWC")
+        self.writer(model).add_image(tag, pixels, step, dataformats="HWC")
 
     def report(
         self,
@@ -86,19 +86,18 @@ class Board:
             self.curve(name, f"{BY_LAYER}/{headline}", by_layer.get(name, flat))
             final = {f"7 final/{key}": value for key, value in numbers.items()}
             self.writer(name).add_hparams({"model": name, **settings}, final, run_name=".")
-        learned = network.schedule.learned()
-        for name, values in learned.items():
+        for name, values in network.schedule.learned().items():
             self.curve("unfolded", f"{PARAMETERS}/{name}", values * (network.layers // len(values)))
-        figure = plots.verdict(rows, headline, by_layer)
-        plots.save(figure, self.folder / "comparison.png")
-        self.figure(f"{VERDICT}/summary", figure, step)
+        plots.save(plots.verdict(rows, headline, by_layer), self.folder / "comparison.png")
+        self.figure(f"{VERDICT}/at a glance", plots.podium(rows, headline), step)
         self.writer("unfolded").add_text(f"{VERDICT}/table", tables.markdown(rows), step)
-        self.figure(f"{PARAMETERS}/all", plots.parameters(learned), step)
         batch, shown = problems[0], [name for name in (*shallow, "classical") if name in models]
         with torch.no_grad():
             results = {name: run(models[name], batch) for name in shown}
         grid = getattr(network.adapted(batch.setup), "grid", None)
-        self.figure(f"{EXAMPLES}/first problem", plots.example(batch, results, grid), step)
+        for name, result in results.items():
+            figure = plots.example(batch, name, result, grid)
+            self.figure(f"{EXAMPLES}/truth in black", figure, step, name)
 
     def close(self) -> None:
         """Flush every run."""

@@ -36,10 +36,9 @@ def magnitude_doa(batch: Batch) -> Scores:
 
 def one_bit_tones(batch: Batch) -> Scores:
     """For the range of each target."""
-    targets = (
-        batch.truth[name] for name in ("range_bins", "doppler_bins", "amplitudes", "noise_std")
-    )
-    variances = bounds.one_bit_tones(batch.setup["radar"], *targets, batch.inputs.get("threshold"))
+    radar, truth, threshold = batch.setup["radar"], batch.truth, batch.inputs.get("threshold")
+    targets = truth["range_bins"], truth["doppler_bins"], truth["amplitudes"]
+    variances = bounds.one_bit_tones(radar, *targets, truth["noise_std"], threshold)
     return {"range_mse_db": Score(variances[..., 0].mean(1), "db")}
 
 

@@ -42,6 +42,22 @@ def decibels(values: Any) -> np.ndarray:
     return 20 * np.log10(np.maximum(size / (size.max() or 1), 10 ** (FLOOR_DB / 20)))
 
 
+def podium(rows: Sequence[Row], metric: str) -> Figure:
+    """The models from lowest error to highest, small enough to read in a TensorBoard card."""
+    figure, names = new(4.2, 2.4), [row["model"] for row in rows]
+    ranked = sorted(rows, key=lambda row: row[metric], reverse=True)
+    axes, order = figure.subplots(), [row["model"] for row in ranked]
+    axes.barh(
+        order, [row[metric] for row in ranked], color=[colour(n, names) for n in order], alpha=0.5
+    )
+    for place, row in enumerate(ranked):
+        label = f"{row[metric]:.3g} in {row['time_ms']:.3g} ms"
+        axes.annotate(label, (0.03, place), xycoords=("axes fraction", "data"), va="center")
+    axes.set(xlabel=f"{metric}, lower is better", xticks=[])
+    figure.suptitle(f"Lowest error: {order[-1]}", fontweight="bold")
+    return figure
+
+
 def verdict(rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]]) -> Figure:
     """Error and time of each model as bars, and the error against layer."""
     figure, names = new(12, 3.4), [row["model"] for row in rows]
@@ -98,26 +114,12 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
     return figure
 
 
-def parameters(learned: Mapping[str, list[float]]) -> Figure:
-    """Each learned constant against layer."""
-    width = min(len(learned), 4)
-    height = -(-len(learned) // width)
-    figure = new(3 * width, 2.2 * height)
-    for index, (name, values) in enumerate(learned.items()):
-        axes = figure.add_subplot(height, width, index + 1)
-        axes.plot(range(1, len(values) + 1), values, "o-", markersize=3)
-        axes.set(title=name, xlabel="layer" if len(values) > 1 else "shared by all layers")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return figure
-
-
-def example(batch: Batch, results: Mapping[str, Any], grid: torch.Tensor | None) -> Figure:
-    """What each model made of the first problem of a batch, with the truth in black."""
-    figure = new(4 * len(results), 3.4)
-    panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
-    for axes, (name, result) in zip(panels, results.items(), strict=True):
-        axes.set_title(name)
-        _draw_example(axes, batch.to("cpu"), result, grid, colour(name, list(results)))
+def example(batch: Batch, name: str, result: Any, grid: torch.Tensor | None) -> Figure:
+    """What the model ``name`` made of the first problem of a batch, with the truth in black."""
+    figure = new(4.2, 2.6)
+    axes = figure.subplots()
+    axes.set_title(name)
+    _draw_example(axes, batch.to("cpu"), result, grid, colour(name))
     return figure
 
 

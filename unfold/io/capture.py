@@ -32,7 +32,7 @@ class Frames:
         shape, known = self.variable.shape, ("frames", *self.layout)
         if len(self.names) != len(shape) or not set(self.names) <= set(known):
             raise InputError(
-                f"--axes needs one name for each axis of shape {shape}, from: {', '.join(known)}, iq"
+                f"--axes needs one name for each axis of {shape}, from: {', '.join(known)}, iq"
             )
         if list(self.names).count("frames") > 1:
             raise InputError("--axes can name only one axis 'frames'")
@@ -149,8 +149,9 @@ def as_signed(values: np.ndarray, unsigned: str | None) -> np.ndarray:
     if unsigned is None and parts.min() >= 0 and (parts == parts.round()).all():
         wraps = parts.max() >= 2**15 and np.mean(abs(parts - 2**15) < 2**13) < 0.25
         raise InputError(
-            f"every value is a whole number from {parts.min():.0f} to {parts.max():.0f}, like unsigned "
-            "words of a converter. Say how to read them: --unsigned wrap for 16-bit two's complement"
+            f"every value is a whole number from {parts.min():.0f} to {parts.max():.0f}, like the "
+            "unsigned words of a converter. Say how to read them: --unsigned wrap for 16-bit "
+            "two's complement"
             f"{' (likely here)' * bool(wraps)}, offset for offset binary, or keep"
         )
     if unsigned == "wrap":

@@ -1,7 +1,7 @@
 """A table with one range per row, grouped into fixes."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -113,7 +113,7 @@ def fixes(columns: Columns, window: float | None, anchors: Table | None) -> Iter
         transmitters, receivers = one_way, None
     if "range" not in columns.index or transmitters is None:
         raise InputError(
-            f"{columns.table.path} needs the columns range, x and y (or tx_x, tx_y, rx_x and rx_y). "
+            f"{columns.table.path} needs the columns range, x and y (or tx_x, tx_y, rx_x, rx_y). "
             "Name them in a header, or by number: --columns time=1,range=2,x=3,y=4,z=5"
         )
     ranges, lines = columns.numbers("range", complete=False), np.array(columns.table.lines)
@@ -135,7 +135,7 @@ def fixes(columns: Columns, window: float | None, anchors: Table | None) -> Iter
         yield Fix(label, spread, own * lines[rows, None], transmitters[rows], distinct, mean)
 
 
-def _labels(columns: Columns, window: float | None) -> list[str] | list[float]:
+def _labels(columns: Columns, window: float | None) -> Sequence[str | float]:
     if window is not None:
         if "time" not in columns.index:
             raise InputError("--window needs a time column; name it with --columns time=N")

@@ -59,7 +59,7 @@ def dca1000(path: Path, cfg: str | None, iq_order: str | None, chirps: int | Non
     frames, spare = divmod(size, shape[0] * chirp_bytes)
     if spare:
         raise InputError(
-            f"{path} holds {size / chirp_bytes:g} chirps per transmitter, and a frame has {shape[0]}. "
+            f"{path} holds {size / chirp_bytes:g} chirps per transmitter; a frame has {shape[0]}. "
             + (
                 "Give the true number with --chirps"
                 if size % chirp_bytes == 0

@@ -81,7 +81,7 @@ def _jsonable(value: Any) -> Any:
 
 def _arrays(fields: dict[str, Any]) -> dict[str, np.ndarray]:
     """Rectangular arrays. A list of records, such as ``targets``, becomes ``targets_<field>``."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in fields.items():
         if keys := _record_keys(value):
             arrays |= {f"{name}_{key}": _rectangular(_picked(value, key)) for key in keys}

@@ -103,10 +103,12 @@ def read(path: Path, encoding: str | None = None) -> Table:
         numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     numbered = [(line, row) for line, row in numbered if any(row)]
     data = [(line, row) for line, row in numbered if not _is_comment(row)]
-    if not any(_is_data(row) for _, row in data):
+    # The end of the file shows what a row of data looks like; headers have fewer numbers.
+    usual = Counter((len(row), count) for _, row in data[-200:] if (count := _numbers(row)))
+    if not usual:
         raise InputError(f"{path} has no rows of numbers")
-    width = Counter(len(row) for _, row in data if _is_data(row)).most_common(1)[0][0]
-    start = next(i for i, (_, row) in enumerate(data) if _is_data(row))
+    width, count = max(usual, key=lambda kind: (usual[kind], kind))
+    start = next(i for i, (_, row) in enumerate(data) if 2 * _numbers(row) > count)
     above = [row for line, row in numbered if line < data[start][0] and len(row) >= width - 1]
     # A header names most columns; a title padded with delimiters does not.
     header = next((row for row in reversed(above) if 2 * sum(map(bool, row)) > width), None)
@@ -134,12 +136,11 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].lower().startswith(("#", "%", "sep=")) and number(row[0]) is None
 
 
-def _is_data(row: list[str]) -> bool:
-    """Most cells that say anything are numbers, and the row is not pandas' column numbers."""
-    cells = [cell for cell in row if cell]
+def _numbers(row: list[str]) -> int:
+    """How many cells are numbers. The column numbers that pandas writes as a header are not."""
     if len(row) > 2 and row == ["", *map(str, range(len(row) - 1))]:
-        return False
-    return 2 * sum(number(cell) is not None for cell in cells) > len(cells)
+        return 0
+    return sum(bool(cell) and number(cell) is not None for cell in row)
 
 
 def _delimiter(content: str) -> str:

@@ -99,7 +99,7 @@ def combined(real: Variable, imaginary: Variable) -> Variable:
 
 
 def paired(variable: Variable, axis: int, drop: bool) -> Variable:
-    """Complex values from I and Q that alternate along ``axis``; ``drop`` it if that is all it is."""
+    """Complex values from I and Q that alternate along ``axis``; ``drop`` a mere pair."""
     length = variable.shape[axis]
     if variable.is_complex or length % 2 or (drop and length != 2):
         raise InputError(f"axis {axis + 1} of shape {variable.shape} does not hold real I, Q pairs")
@@ -118,7 +118,7 @@ def paired(variable: Variable, axis: int, drop: bool) -> Variable:
 
 
 def cut(variable: Variable, axis: int, sizes: tuple[int, ...]) -> Variable:
-    """Replace a long ``axis`` with frames of shape ``sizes``. An incomplete last one is left out."""
+    """Replace a long ``axis`` with frames of shape ``sizes``. A partial one is left out."""
     length, before, after = math.prod(sizes), variable.shape[:axis], variable.shape[axis + 1 :]
     frames = variable.shape[axis] // length
     if frames == 0:

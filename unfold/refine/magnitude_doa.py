@@ -82,14 +82,14 @@ def _freedom(y: Tensor, count: int) -> int:
 
 
 def _fit(
-    array: DualULA, y: Tensor, angles: Tensor, waveforms: Tensor | None, slots: int
+    array: DualULA, y: Tensor, angles: Tensor, incumbent: Tensor | None, slots: int
 ) -> Hypothesis:
     """Gauss-Newton in angles and waveforms. Snapshots stuck at a wrong phase get a second start."""
     count = angles.shape[1]
     # The damping also fixes each snapshot's common phase, which magnitudes do not show.
     damping = 0.05 * torch.eye(2 * count, dtype=y.dtype, device=y.device)
     for _ in range(2):
-        waveforms = retrieve_waveforms(array.steering(angles), y, waveforms)
+        waveforms = retrieve_waveforms(array.steering(angles), y, incumbent)
         for _ in range(NEWTON_STEPS):
             fitted, jacobian = magnitude_jacobian(array, angles, waveforms)
             system = schur.eliminate(jacobian.mT @ jacobian, damping)
@@ -97,6 +97,7 @@ def _fit(
             length = 1 / (shared.abs().amax(1, keepdim=True) / 4).clamp_min(1)
             angles = (angles + length * shared).clamp(*array.field_of_view)
             waveforms = waveforms + length[..., None] * join_parts(local).mT
+        incumbent = waveforms
     misfit = (magnitudes(array.steering(angles) @ waveforms) - y).square().sum((1, 2))
     variance = system.covariance().diagonal(dim1=1, dim2=2) * misfit[:, None] / _freedom(y, count)
     angles, order = angles.sort(1)

@@ -142,12 +142,10 @@ def _maximise(array: LinearArray, fit: Fit) -> Fit:
         gradient, weight = fit.slopes(rows[:, 0, : 2 * count].mT)
         jacobian = torch.cat([rows, -fit.threshold[:, :, None]], 2)  # (B, Q, 3K + 1, 2M)
         precision = 2 * real_matrix(schur.inverse(fit.prior))
-        system = schur.eliminate((jacobian * weight[:, :, None]) @ jacobian.mT, precision[:, None])
+        hessian = (jacobian * weight[:, :, None]) @ jacobian.mT
         score = (jacobian @ gradient[..., None])[..., 0]
         score[..., : 2 * count] -= stack_parts(fit.x) @ precision
-        # Damping holds a source still until it has a waveform to turn.
-        damping = pad(torch.full_like(fit.sines, reach**-2), (0, 1), value=1e-3)
-        system = system._replace(shared=system.shared + torch.diag_embed(damping))
+        system = _eliminate(hessian, precision, reach)
         waveform_step, shared_step = system.step(score)
         x = fit.x + join_parts(waveform_step)
         sines = fit.sines + shared_step[:, :count].clamp(-reach, reach)
@@ -155,10 +153,19 @@ def _maximise(array: LinearArray, fit: Fit) -> Fit:
         prior = x.mT @ x.conj() / x.shape[1] + _complex_covariance(system.local_inverse.mean(1))
         loudness = pad(prior.diagonal(dim1=1, dim2=2).real, (0, 1), value=LOUDEST).amax(1)
         prior = prior * (LOUDEST / loudness)[:, None, None] + 1e-6 * identity
-        variance = system.covariance().diagonal(dim1=1, dim2=2)[:, :count]
         gain = fit.gain + shared_step[:, count]
-        fit = replace(fit, sines=sines, x=x, prior=prior, gain=gain, variance=variance)
-    return fit
+        fit = replace(fit, sines=sines, x=x, prior=prior, gain=gain)
+    # Learned correlations are uncertain too, so the standard errors take no credit for them.
+    powers = fit.prior.diagonal(dim1=1, dim2=2).real.repeat(1, 2)
+    covariance = _eliminate(hessian, torch.diag_embed(2 / powers), reach).covariance()
+    return replace(fit, variance=covariance.diagonal(dim1=1, dim2=2)[:, :count])
+
+
+def _eliminate(hessian: Tensor, precision: Tensor, reach: float) -> schur.Elimination:
+    """With damping that holds a source still until it has a waveform to turn."""
+    system = schur.eliminate(hessian, precision[:, None])
+    damping = pad(torch.full_like(system.shared[:, 0, 1:], reach**-2), (0, 1), value=1e-3)
+    return system._replace(shared=system.shared + torch.diag_embed(damping))
 
 
 def _complex_covariance(stacked: Tensor) -> Tensor:

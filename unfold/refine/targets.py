@@ -15,7 +15,7 @@ from unfold.physics.radars import Radar
 from unfold.physics.responses import target_jacobian
 
 # The chance per frame that noise passes for a target.
-FALSE_ALARM = 1e-2
+FALSE_ALARM = 1e-3
 NEWTON_STEPS = 6
 # Two targets nearer than this many bins in both axes are taken for one.
 NEAREST = 0.3
@@ -73,13 +73,13 @@ def _refine_frame(
     radar: Radar, y: Tensor, threshold: Tensor, image: Tensor, noise_std: Tensor, slots: int
 ) -> Targets:
     ranges, dopplers, heights = (row[0] for row in image_peaks(radar, image[None], slots))
-    # Parameters stay in double precision: a bin number in single precision is coarser than its error.
+    # In single precision a bin number would be coarser than its error.
     targets = torch.stack([ranges, dopplers, heights * 0, heights * 0]).double()[:, heights > 0]
     signs, levels = stack_parts(y.flatten()), stack_parts(threshold.flatten())
     unit = levels.square().mean().sqrt()
     levels, gain = ratio(levels, unit), targets.new_zeros(())
-    # Each cell of the frame is about four independent chances for a peak off the grid.
-    bar = math.log(4 * y.numel() / FALSE_ALARM)
+    # Each cell of the frame is up to 16 chances for a peak off the grid.
+    bar = math.log(16 * y.numel() / FALSE_ALARM)
     moving = False
     while True:
         targets, gain, variance = _maximise(radar, signs, levels, targets, gain, moving)

@@ -64,12 +64,12 @@ class Mixture(Scene):
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
         """Draw from one scene."""
-        return self.scenes[rng.integers(len(self.scenes))].draw(size, rng)
+        return self.scenes[int(rng.integers(len(self.scenes)))].draw(size, rng)
 
 
 def bounds(span: Span) -> tuple[float, float]:
     """The ends of a span."""
-    ends = [span, span] if isinstance(span, Real) else span
+    ends: Any = [span, span] if isinstance(span, Real) else span
     if not isinstance(ends, Sequence) or isinstance(ends, str) or len(ends) != 2:
         raise InputError(f"expected a number or [low, high], got {span!r}")
     if not ends[0] <= ends[1]:

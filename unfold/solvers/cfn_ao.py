@@ -49,8 +49,8 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
     """
 
     constants: ClassVar = {
-        "zeta_long": Constant(3.0, start=(1.5, 3.0)),
-        "zeta_short": Constant(3.0, start=(1.5, 3.0)),
+        "zeta_long": Constant(3.0, start=(1.5, 3.0), zero=False),
+        "zeta_short": Constant(3.0, start=(1.5, 3.0), zero=False),
         "softness": Constant(0.0, start=(0.3, 0.15)),
         "memory": Constant(0.0, start=0.1, high=1.0),
         "relaxation": Constant(1.0, start=1.0),

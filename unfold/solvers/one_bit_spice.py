@@ -23,6 +23,7 @@ from unfold.solvers.spice_covariance import Covariance, first_start, require_mem
 
 # Powers this far below the noise change nothing, and lower ones would be slow subnormal numbers.
 FAINTEST = 1e-18
+SHORT_RECORD = 256
 
 
 @dataclass
@@ -62,11 +63,11 @@ class OneBitSpice(SpiceFamily[State]):
     """
 
     constants: ClassVar = {
-        "loading": Constant(2.0, start=2.0),
+        "loading": Constant(2.0, start=2.0, zero=False),
         "relaxation": Constant(1.0, start=(1.5, 2.5)),
         "momentum": Constant(0.0, start=0.4, high=1.5),
         "blur": Constant(0.0, start=(0.3, 0.02), high=0.7),
-        "gain": Constant(1.0, start=1.0),
+        "gain": Constant(1.0, start=1.0, zero=False),
         "exponent": Constant(1.0, start=1.0, high=4.0),
         "epsilon": Constant(0.1, start=(0.1, 0.001)),
         "first_power": Constant(0.0, start=0.5, learn="shared"),
@@ -89,7 +90,7 @@ class OneBitSpice(SpiceFamily[State]):
             options = {"epsilon": 1e-4 * samples if variant == "slim" else 0.0} | options
         super().__init__(radar, variant, exact, tolerance, **options)
         self.refine, self.max_targets = refine, checks.count("max_targets", max_targets)
-        checks.literal(literal, self.unfolded)
+        self.literal = checks.literal(literal, self.unfolded)
 
     def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> ImageResult:
         """Solve for signs ``(..., chirps, samples)`` and the threshold they were taken at."""
@@ -127,7 +128,9 @@ class OneBitSpice(SpiceFamily[State]):
             update = root(power(beta)) / weight  # (75)
         samples = radar.samples * radar.chirps
         update = (samples * update).clamp_min(FAINTEST * samples)
-        update = (layer.gain * update**layer.exponent + layer.epsilon) / samples
+        # 1bSLIM grows from ε alone, and a short record has too little gain to lift a small one.
+        lift = 1 if self.unfolded or self.literal else max(1, SHORT_RECORD / samples)
+        update = (layer.gain * update**layer.exponent + lift * layer.epsilon) / samples
         if self.unfolded or layer.blur:
             # Power that has left a grid point cannot return, so a misplaced peak would stay put.
             for axis in (2, 1) if radar.chirps > 1 else (2,):

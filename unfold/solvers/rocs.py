@@ -128,8 +128,8 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
 
     constants: ClassVar = {
         "step": Constant(1e-5, start=(2.2, 1.8)),
-        "slope": Constant(1e4, start=(1.5, 40.0)),
-        "epsilon": Constant(1.9, start=1.75, high=2.5),
+        "slope": Constant(1e4, start=(1.5, 40.0), zero=False),
+        "epsilon": Constant(1.9, start=1.75, high=2.5, zero=False),
         "softness": Constant(0.0, start=0.3),
         "floor": Constant(0.0, start=4.5),
         "sharpness": Constant(6.0, start=6.0),

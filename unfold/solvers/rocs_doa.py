@@ -48,9 +48,9 @@ class ROCSDoA(Solver[ArrayProblem, State, DoAResult]):
     """
 
     constants: ClassVar = {
-        "step": Constant(1e-5, start=0.8),
-        "slope": Constant(1e4, start=0.25),
-        "epsilon": Constant(1.9, start=2.1, high=2.5),
+        "step": Constant(1e-5, start=0.4, high=1.0),
+        "slope": Constant(1e4, start=0.2, zero=False),
+        "epsilon": Constant(1.9, start=2.1, high=2.5, zero=False),
         "softness": Constant(0.0, start=0.3),
         "drift": Constant(0.0, start=0.3),
     }

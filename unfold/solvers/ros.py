@@ -93,14 +93,14 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
 
     constants: ClassVar = {
         "step": Constant(0.01, start=0.8),
-        "slope": Constant(1.6, start=1.5),
-        "zeta": Constant(5.5, start=(4.0, 2.0)),
-        "sidelobe": Constant(0.0, start=0.5),
-        "epsilon": Constant(1.9, start=1.9, high=2.5),
+        "slope": Constant(1.6, start=1.5, zero=False),
+        "zeta": Constant(5.5, start=(9.0, 2.0)),
+        "sidelobe": Constant(0.0, start=0.35),
+        "epsilon": Constant(1.9, start=1.9, high=2.5, zero=False),
         "row_softness": Constant(0.0, start=1.0, learn="frozen"),
         "softness": Constant(0.0, start=0.2),
         "magnitude_step": Constant(1.0, start=2.0, learn="shared"),
-        "magnitude_slope": Constant(1.0, start=1.2, learn="shared"),
+        "magnitude_slope": Constant(1.0, start=1.2, learn="shared", zero=False),
         "magnitude_bias": Constant(0.0, start=0.5, learn="shared"),
         "drift": Constant(0.0, start=1.0, learn="shared"),
         "pooling": Constant(0.0, start=5.0, learn="shared"),
@@ -120,7 +120,8 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         literal: bool = False,
         **options: Any,
     ) -> None:
-        super().__init__(**({"step": 1e-5, "slope": 1e4} if literal else {}) | options)
+        printed: dict[str, Any] = {"step": 1e-5, "slope": 1e4} if literal else {}
+        super().__init__(**printed | options)
         self.array, self.grid_step = array, check_grid(array, grid_step)
         self.max_sources = checks.count("max_sources", max_sources)
         self.refine, self.literal = refine, checks.literal(literal, self.unfolded)
@@ -221,7 +222,7 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         grid, norms = self._grid, row_norms(state.x)
         spectrum = norms.new_zeros(len(norms), grid.size).scatter(1, state.rows, norms)
         layer = self.schedule(-1)
-        # A soft threshold leaves remnants that it would zero if applied again. They are not sources.
+        # A soft threshold leaves remnants that it would zero next time. They are not sources.
         remnant = (state.mean + layer.zeta * state.spread) * (1 - layer.row_softness / 2)
         sines, valid = self._sources(spectrum * (spectrum > remnant))
         ambiguous = valid[:, -1] | problem.stuck

@@ -1,4 +1,4 @@
-"""``R = B P Bᴴ + noise I`` for weighted SPICE: its solves and its ``bᴴ R⁻¹ b``, all through FFTs."""
+"""``R = B P Bᴴ + noise I`` for weighted SPICE: its solves and its ``bᴴ R⁻¹ b``, by FFTs."""
 
 import math
 import os

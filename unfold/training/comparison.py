@@ -6,7 +6,7 @@ from typing import Any
 
 import lightning
 
-from unfold.evaluation.board import TRAINING, Board
+from unfold.evaluation.board import TRAINING, VERDICT, Board
 from unfold.evaluation.models import variant
 from unfold.evaluation.scores import summarise
 from unfold.evaluation.trials import AnySolver, evaluate
@@ -30,6 +30,7 @@ class Comparison(lightning.Callback):
         for name, scores in (self.scores | {"unfolded": module.scores}).items():
             shared = {key: value for key, value in scores.items() if key in module.scores}
             self.board.scores(name, shared, trainer.global_step)
+            self.board.scores(name, dict([*shared.items()][:1]), trainer.global_step, VERDICT)
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int

@@ -77,9 +77,10 @@ def magnitude_doa_loss(result: Any, batch: Batch, count_weight: float = 0.3) -> 
     """The logarithm of the angle errors, with false and missed lobes."""
     errors, _, found = angle_errors(result.angles, batch.truth["angles"], reach=6.0)
     loss = (errors.square() / 0.5).log1p().sum(1) / found.sum(1).clamp_min(1)
-    grid = torch.linspace(*batch.setup["array"].field_of_view, result.spectrum.shape[1])
+    low, high = batch.setup["array"].field_of_view
+    grid = torch.linspace(low, high, result.spectrum.shape[1], device=errors.device)
     window = torch.full_like(errors, 4.0)
-    return loss + count_weight * _count_loss(result.spectrum, grid.to(errors.device), batch, window)
+    return loss + count_weight * _count_loss(result.spectrum, grid, batch, window)
 
 
 def position_loss(result: Any, batch: Batch, knee: float = 1.0, tail: float = 0.0) -> Tensor:

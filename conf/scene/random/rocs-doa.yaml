@@ -1,11 +1,11 @@
 _target_: unfold.scenes.OneBitScene
-sensors: [16, 32]
+sensors: [18, 32]
 snapshots: [16, 48]
 sources: [1, 4]
 sector: [-60, 60]
-separation: 12
-strength: [1, 1.3]
-coherent: 0.1
+separation: 15
+strength: 1.0
+coherent: 0.0
 threshold: zero
 tell_count: true
-snr: [-5, 12]
+snr: [-5, 10]

@@ -1,0 +1,102 @@
+"""The commands on public captures. Reference values come from each data set's SOURCE.md."""
+
+import numpy as np
+import pytest
+
+from unfold.io.formats import open_file
+
+modes = pytest.mark.parametrize("mode", ["classical", "unfolded"])
+MOVERS = [(60, 7), (61, -6), (60, -10)]
+
+
+@modes
+@pytest.mark.parametrize("flags", [(), ("--no-refine",), ("--dither", "zero")])
+def test_two_reflectors_and_no_ghost(cli, data, mode, flags):
+    result = cli.json(
+        "doa", data / "cascade-ula86/realData_demo.mat", "--quantize", "--mode", mode, *flags
+    )
+    assert result["angles"] == pytest.approx([-0.05, 7.03], abs=0.3)
+
+
+def near(targets, place):
+    return [
+        t
+        for t in targets
+        if abs(t["range_bin"] - place[0]) <= 1 and abs(t["doppler_bin"] - place[1]) <= 1
+    ]
+
+
+@modes
+def test_moving_targets_and_no_ghosts(cli, data, mode):
+    path = data / "openradar-ti77/doppler_example_1.npy"
+    flags = ("image", path, "--channel", 0, "--quantize", "--mode", mode, "--oversample", 2)
+    assert "--unsigned wrap" in cli.error(*flags)
+    targets = cli.json(*flags, "--unsigned", "wrap", "--output", "out.npz")["targets"]
+    assert all(near(targets, place) for place in MOVERS)
+    saved = np.load("out.npz")
+
+    def height(place):
+        rows, columns = (
+            abs(saved["doppler_bins"] - place[1]) <= 1,
+            abs(saved["range_bins"] - place[0]) <= 1,
+        )
+        return abs(saved["image"][rows][:, columns]).max()
+
+    assert max(map(height, [(88, -7), (48, -7)])) < 10 ** (-15 / 20) * max(map(height, MOVERS))
+
+
+def test_target_angles_from_eight_antennas(cli, data):
+    path = data / "openradar-ti77/doppler_example_1.npy"
+    result = cli.json(
+        "image", path, "--quantize", "--unsigned", "wrap", "--transmitters", 2, "--oversample", 2
+    )
+    angles = [near(result["targets"], place)[0]["angle_deg"] for place in MOVERS]
+    assert angles == pytest.approx([6.7, -15.9, -12.0], abs=3)
+
+
+@pytest.mark.parametrize(
+    ("office", "fixes", "cauchy"), [(1, 545, 2.62), (2, 1213, 2.65), (3, 406, 3.16)]
+)
+def test_wifi_beats_the_cauchy_loss(cli, data, office, fixes, cauchy):
+    columns = "time=1,true_x=2,true_y=3,range=5,x=6,y=7,z=8"
+    path = data / f"intel-wifi-ftm/Office{office}_80MHz.csv"
+    result = cli.json(
+        "locate", path, "--columns", columns, "--window", 1, "--min-anchors", 4, "--height", 1.4
+    )
+    assert result["frames"] == fixes
+    assert result["median_error"] < cauchy
+
+
+def test_dca1000_sample(cli, data):
+    path = data / "dca1000-frame/adc_payload.bin"
+    samples = open_file(path, chirps=2).variables["samples"].whole().ravel()
+    assert samples[[415, 1255, 3293, 4065]].tolist() == [
+        -88 + 193j,
+        366 - 21j,
+        -90 - 615j,
+        223 + 120j,
+    ]
+    assert "--chirps" in cli.error("image", path, "--quantize")
+    targets = cli.json("image", path, "--quantize", "--chirps", 2, "--channel", 0)["targets"]
+    assert any(abs(target["range_m"] - 2.571) < 0.05 for target in targets[:3])
+
+
+@pytest.mark.parametrize("version", ["6", "7", "7.3"])
+def test_complex_values_written_by_matlab(data, version):
+    values = open_file(data / f"mat-formats/complex_v{version}.mat").variables["imaginary"].whole()
+    assert values.tolist() == [[1, -1, 1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 1j]]
+
+
+def test_matlab_axis_order(data):
+    variables = open_file(data / "mat-formats/array_v7.3.mat").variables
+    assert sorted(variables) == ["a1x2", "a2x1", "a2x2", "a2x2x2"]
+    assert variables["a2x2x2"].whole().transpose(2, 0, 1).tolist() == [
+        [[1, 3], [4, 2]],
+        [[1, 2], [3, 4]],
+    ]
+
+
+def test_sigmf_channels(data):
+    samples = open_file(data / "sigmf-logo/sigmf_logo.sigmf-meta").variables["samples"].whole()
+    assert samples[:2].tolist() == [[-1, 0], [2, 0]]
+    assert samples.std(0, float) == pytest.approx([5384.43, 5241.31], abs=0.01)
