@@ -58,7 +58,7 @@ def test_a_seed_decides_the_run_and_the_runs_share_their_charts(tmp_path):
     first, again, other = (learned(run / "last.json") for run in runs)
     assert first == again != other
     assert first != unfold.ROCS(5, mode="unfolded", layers=3).schedule.learned()
-    assert learned(runs[0] / "model.json") == pytest.approx(learned(runs[0] / "best.json"))
+    assert learned(runs[0] / "model.json") == learned(runs[0] / "best.json")
     shared = (
         tags(runs[0] / "classical") & tags(runs[0] / "classical-cut") & tags(runs[0] / "unfolded")
     )

@@ -1,5 +1,8 @@
 # @package _global_
 defaults:
   - shared/weighted-spice
+  - _self_
 
 name: likes
+# Classical 1bLIKES has good amplitudes and high sidelobes, so amplitudes matter more here.
+loss: {sidelobe_weight: 0.1}

@@ -6,7 +6,7 @@ solver:
   layers: 20
 loss: {_target_: unfold.training.losses.magnitude_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 2.0}
-training: {epochs: 6, steps: 40, batch_size: 12, learning_rate: 0.05, validation: 60}
+training: {epochs: 6, steps: 40, batch_size: 12, learning_rate: 0.05, validation: 48}
 
 # The paper's constants from the network's start, so that the gain from learning stands alone.
 models:

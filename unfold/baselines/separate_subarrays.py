@@ -39,8 +39,9 @@ class SeparateSubarrays(ToyBar):
         array, sines, results = self.array, [], []
         lines = [*range(array.first)], [0, *range(array.first, array.sensors)]
         for rows, tilt in zip(lines, (0.0, array.tilt), strict=True):
-            atoms = problem.atoms[:, rows]
-            norm = torch.linalg.matrix_norm(atoms, 2, keepdim=True).square()
+            # The real factor has orthonormal rows, so the complex one carries the whole norm.
+            atoms = problem.atoms._replace(left=problem.atoms.left[:, rows])
+            norm = torch.linalg.matrix_norm(atoms.left, 2, keepdim=True).square()
             rho = problem.rho * len(rows) / array.sensors
             results.append(
                 self.solve(MagnitudeProblem(problem.y[:, rows], rho, atoms, norm), shape, history)

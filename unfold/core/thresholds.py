@@ -29,7 +29,9 @@ def root(value: Tensor) -> Tensor:
 
 def power(value: Tensor) -> Tensor:
     """The squared magnitude of each entry."""
-    return value.real.square() + value.imag.square() if value.is_complex() else value.square()
+    if not value.is_complex():
+        return value.square()
+    return torch.add(*torch.view_as_real(value.resolve_conj()).square().unbind(-1))
 
 
 def row_norms(value: Tensor) -> Tensor:

@@ -132,14 +132,27 @@ class DualULA:
 
     def steering(self, angles: checks.Data | Sequence[float]) -> Tensor:
         """The responses ``(..., sensors, K)`` to sources at ``angles`` of shape ``(..., K)``."""
-        radians = checks.real("angles", angles).deg2rad()[..., None, :]
-        distance, tilt = table(_dual_layout, self, like=radians)
-        return phasor(distance * (radians - tilt).sin())
+        return phasor(self._phases(checks.real("angles", angles)))
+
+    def centred_steering(self, angles: Tensor) -> Tensor:
+        """As :meth:`steering`, with phases taken from the sensors' centre."""
+        phases = self._phases(angles)
+        return phasor(phases - phases.mean(-2, keepdim=True))
+
+    def _phases(self, angles: Tensor) -> Tensor:
+        distance, tilt = table(_dual_layout, self, like=angles)
+        return distance * (angles.deg2rad()[..., None, :] - tilt).sin()
 
     def atoms(self, angles: np.ndarray) -> np.ndarray:
-        """:meth:`steering` in NumPy, for the tables of a fixed grid."""
+        """:meth:`centred_steering` in NumPy, for the tables of a fixed grid."""
         distance, tilt = _dual_layout(self)
-        return np.exp(1j * distance * np.sin(np.radians(angles) - tilt))
+        phases = distance * np.sin(np.radians(angles) - tilt)
+        return np.exp(1j * (phases - phases.mean(0)))
+
+    def grid(self, step: float) -> np.ndarray:
+        """The field of view in steps of about ``step`` degrees."""
+        low, high = self.field_of_view
+        return np.linspace(low, high, round((high - low) / step) + 1)
 
     def phase_slopes(self, angles: Tensor) -> Tensor:
         """``(..., sensors, K)``: the change of each response's phase per degree."""

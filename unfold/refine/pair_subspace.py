@@ -126,9 +126,7 @@ def with_magnitudes(field: Tensor, y: Tensor) -> Tensor:
 
 def _coarse_grid(array: DualULA) -> np.ndarray:
     # About five points to a beam.
-    step = min(4.0, 10 / (array.spacing * max(array.first, array.second)))
-    low, high = array.field_of_view
-    return np.linspace(low, high, round((high - low) / step) + 1)
+    return array.grid(min(4.0, 10 / (array.spacing * max(array.first, array.second))))
 
 
 def _coarse_atoms(array: DualULA) -> np.ndarray:

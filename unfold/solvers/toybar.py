@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.core import checks, peaks
 from unfold.core.constants import Constant, Layer
+from unfold.core.factored import Factored
 from unfold.core.loop import iterate
 from unfold.core.solver import Solver
-from unfold.core.thresholds import ratio, root, row_norms, scaled
-from unfold.core.tracing import can_peek, table
+from unfold.core.thresholds import ratio, row_norms, scaled
+from unfold.core.tracing import can_peek
 from unfold.errors import InputError
 from unfold.physics.arrays import ONE_LINE, DualULA, LinearArray
-from unfold.refine import pair_subspace
 from unfold.refine.magnitude_doa import refine_magnitudes
 from unfold.refine.pair_subspace import magnitudes
+from unfold.solvers import toybar_setup as setup
 from unfold.solvers.doa import DoAResult
 
 # A lobe with less than this share of the strongest one's mass is not a source.
@@ -32,7 +32,7 @@ FINE_STEP, FINE_POINTS = 0.05, 30
 class MagnitudeProblem:
     y: Tensor  # (B, M, P), of unit RMS
     rho: Tensor  # (B, 1, 1)
-    atoms: Tensor  # (1 or B, M, G): Ã
+    atoms: Factored  # Ã
     norm: Tensor  # (1 or B, 1, 1): λ_max(ÃᴴÃ)
 
 
@@ -125,49 +125,35 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         peak = y.abs().amax((1, 2), keepdim=True)
         unit = peak * ratio(y, peak).square().mean((1, 2), keepdim=True).sqrt()
         y = ratio(y, unit)
-        rho = _rho(y) if self.rho is None else ratio(torch.full_like(unit, self.rho), unit)
-        atoms = table(_atoms, self.array, self.grid_step, like=y)[None]
-        return MagnitudeProblem(
-            y, rho, atoms, table(_norm, self.array, self.grid_step, like=y)
-        ), shape
+        rho = setup.default_rho(y) if self.rho is None else ratio(unit * 0 + self.rho, unit)
+        return MagnitudeProblem(y, rho, *setup.grid_operator(self.array, self.grid_step, y)), shape
 
     def chunk_size(self, problem: MagnitudeProblem) -> int:
         """One problem of the paper's size with 50 starts, or a dozen with 4."""
-        return 2**19 // (problem.atoms.shape[2] * self.starts * problem.y.shape[2])
+        return 2**19 // (len(self._angles(problem.y)) * self.starts * problem.y.shape[2])
 
     def init(self, problem: MagnitudeProblem) -> State:
         """Starts from the pair subspace, then random ones."""
-        y, points, starts = problem.y, problem.atoms.shape[2], []
+        y, grid, starts = problem.y, self._angles(problem.y), []
         if self.start == "subspace":
-            basis, grid = pair_subspace.pair_basis(y), self._angles(y)
-            most = min(pair_subspace.most_sources(self.array, y.shape[2]), self.starts + 1)
-            for count in range(2, most + 1):
-                angles = pair_subspace.subspace_angles(self.array, basis, count)
-                waveforms = pair_subspace.retrieve_waveforms(self.array.steering(angles), y)
-                shares = (1 - (grid[:, None] - angles[:, None]).abs() / (grid[1] - grid[0])).relu()
-                starts.append((shares.to(waveforms.dtype) @ waveforms)[:, :, None])
+            starts = setup.subspace_starts(self.array, grid, y, self.starts)
         if missing := self.starts - len(starts):
-            noise = table(_random_starts, points, missing, y.shape[2], self.seed, like=y)
-            starts.append(noise.expand(len(y), -1, -1, -1))
+            starts.append(setup.random_starts(len(grid), missing, self.seed, y))
         signals = torch.cat(starts, 2)
         return State(signals, signals)
 
     def step(self, problem: MagnitudeProblem, state: State, layer: Layer) -> State:
         """(32), (39) and (47)."""
-        atoms, shape = problem.atoms.expand(len(state.ahead), -1, -1), state.ahead.shape
-        field = (atoms @ state.ahead.flatten(2)).unflatten(2, shape[2:])
+        field = problem.atoms.times(state.ahead)
         # C - A B, where C has the measured magnitudes and the phases of A B.
-        pull = (problem.y[:, :, None] / magnitudes(field) - 1) * (
-            layer.step / problem.norm[..., None]
-        )
-        moved = torch.baddbmm(state.ahead.flatten(2), atoms.mH, (field * pull).flatten(2)).view(
-            shape
-        )
+        shortfall = problem.y[:, :, None] / magnitudes(field) - 1
+        rate = layer.step / problem.norm[..., None]
+        moved = problem.atoms.add_adjoint(state.ahead, field * (rate * shortfall))
         level = layer.shrinkage * problem.rho / (2 * problem.norm)
         norms = row_norms(moved)
         signals = scaled(moved, ratio((norms - level).relu(), norms)[..., None])
-        weight = 1 + layer.momentum * _nesterov(layer.index)
-        ahead = torch.lerp(torch.view_as_real(state.signals), torch.view_as_real(signals), weight)
+        new, old = torch.view_as_real(signals), torch.view_as_real(state.signals)
+        ahead = (new - old).mul_(layer.momentum * _nesterov(layer.index)).add_(new)
         return State(signals, torch.view_as_complex(ahead))
 
     def terminate(
@@ -183,8 +169,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         """One source per lobe of the start with the lowest objective."""
         y = problem.y
         with torch.no_grad():
-            field = (problem.atoms @ state.signals.flatten(2)).unflatten(2, state.signals.shape[2:])
-            residual = magnitudes(field) - y[:, :, None]
+            residual = magnitudes(problem.atoms.times(state.signals)) - y[:, :, None]
             penalty = problem.rho[:, 0] * row_norms(state.signals).sum(1)
             best = (residual.square().sum((1, 3)) + penalty).argmin(1)
         each = torch.arange(len(y), device=y.device)
@@ -210,7 +195,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         )
 
     def _angles(self, like: Tensor) -> Tensor:
-        return table(_grid, self.array, self.grid_step, like=like)
+        return setup.grid_angles(self.array, self.grid_step, like)
 
     def _on_fine_grid(
         self, problem: MagnitudeProblem, signals: Tensor, angles: Tensor, valid: Tensor
@@ -220,38 +205,19 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         centres, used = angles[:, :width], valid[:, :width, None].to(angles.dtype)
         offsets = FINE_STEP * torch.arange(-FINE_POINTS, FINE_POINTS + 1, device=angles.device)
         grid = centres[..., None] + offsets
-        atoms = scaled(
-            self.array.steering(grid.flatten(1)), used.expand_as(grid).flatten(1)[:, None]
-        )
+        atoms = self.array.centred_steering(grid.flatten(1))
+        atoms = scaled(atoms, used.expand_as(grid).flatten(1)[:, None])
         norm = torch.linalg.eigvalsh(atoms @ atoms.mH)[:, -1:, None].clamp_min(1)
         lobes = ((self._angles(angles) - centres[..., None]).abs() < 5) * used
-        start = (lobes.to(signals.dtype) @ signals / len(offsets)).repeat_interleave(
-            len(offsets), 1
-        )
-        fine, limit = (
-            replace(problem, atoms=atoms, norm=norm),
-            self.layers if self.unfolded else self.iterations,
-        )
+        start = lobes.to(signals.dtype) @ signals / len(offsets)
+        start = start.repeat_interleave(len(offsets), 1)
+        fine = replace(problem, atoms=Factored.plain(atoms), norm=norm)
+        limit = self.layers if self.unfolded else self.iterations
         state = State(start[:, :, None], start[:, :, None])
         end = iterate(fine, state, self._step, limit, like=angles).state
         mass = row_norms(end.signals).view_as(grid)
         shift = ratio((mass * offsets).sum(2), mass.sum(2))
         return torch.cat([centres + shift, angles[:, width:]], 1)
-
-
-def _rho(y: Tensor) -> Tensor:
-    """ρ for unit-RMS data: above what noise adds to a row's gradient, and 3 % of a source's."""
-    sensors, snapshots = y.shape[1:]
-    scale = 2 * math.sqrt(sensors * snapshots)
-    floor = 0.033 * math.sqrt(sensors)
-    values = torch.linalg.svdvals(y.square())
-    # The squares have low rank, so their smallest singular values are noise of about 2 σ each.
-    tail = values.shape[1] // 3
-    if tail < 3:
-        return y.new_full((len(y), 1, 1), scale * floor)
-    freedom = tail * (max(sensors, snapshots) - values.shape[1] + tail)
-    noise = root(values[:, -tail:].square().sum(1) / freedom) / 2
-    return scale * (1.6 * noise).clamp_min(floor)[:, None, None]
 
 
 @cache
@@ -261,22 +227,3 @@ def _nesterov(index: int) -> float:
     for _ in range(index + 1):
         beta, following = following, (1 + math.sqrt(1 + 4 * following**2)) / 2
     return (beta - 1) / following
-
-
-def _grid(array: DualULA, step: float) -> np.ndarray:
-    low, high = array.field_of_view
-    return np.linspace(low, high, round((high - low) / step) + 1)
-
-
-def _atoms(array: DualULA, step: float) -> np.ndarray:
-    return array.atoms(_grid(array, step))
-
-
-def _norm(array: DualULA, step: float) -> np.ndarray:
-    return np.full((1, 1, 1), np.linalg.norm(_atoms(array, step), 2) ** 2)
-
-
-def _random_starts(points: int, starts: int, snapshots: int, seed: int) -> np.ndarray:
-    """``(G, starts, P)``, with a field of about unit RMS."""
-    parts = np.random.default_rng(seed).standard_normal((2, points, starts, snapshots))
-    return (parts[0] + 1j * parts[1]) / np.sqrt(2 * points)
