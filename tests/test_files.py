@@ -277,6 +277,7 @@ class Bomb:
         ("a.sigmf-data", plain(b"1234"), "a.sigmf-meta"),
         ("a.csv", plain(b"1,1,1\n1,x,1\n1,1,1\n"), "line 2, column 2"),
         ("a.csv", plain(b"1,1,1\n1,1,1,1\n1,1,1\n"), "line 2: 4 cells"),
+        ("a.csv", plain(b"1,1,1\n#DIV/0!,1,1\n1,1,1\n"), "line 2, column 1"),
         ("a.csv", plain(b"1.5;2\n1,234;2\n"), "thousands"),
         ("a.csv", plain(b"Me\xdfung\n1,1\n"), "--encoding"),
     ],
@@ -340,3 +341,18 @@ def test_a_dca1000_capture_gives_range_speed_and_angle(cli, tmp_path):
     ][0]
     assert swapped["range_bin"] == pytest.approx(32 - 9.3, abs=0.1)
     assert "--chirps" in cli.error("image", "a.bin", "--quantize", "--chirps", 5)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,b,c\n,,3\n4,5,6\nTotal,5,9\n",
+        "Run 7,,\na,b,c\nm,m,s\nNaN,#N/A,3\n# a pause of 2 s\n4,5,6\n",
+        "# a b c\nnan nan 3\n4 5 6\n",
+    ],
+)
+def test_no_row_of_data_is_taken_for_a_title_or_a_comment(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    table = text.read(tmp_path / "a.csv")
+    assert table.header == ["a", "b", "c"]
+    np.testing.assert_array_equal(table.matrix(), [[np.nan, np.nan, 3], [4, 5, 6]])

@@ -13,6 +13,6 @@ sweep:
 scene: {angles: null}
 trials: 200
 models:
-  classical: {trials: 25}
+  classical: {trials: 15}
   classical-subspace: {trials: 50}
   classical-subspace-cut: {kind: cut, start: subspace}

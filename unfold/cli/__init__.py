@@ -1,5 +1,6 @@
 """The ``unfold`` command. Nothing heavy is imported before the arguments are parsed."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,9 @@ CONFIGURED = ("train", "compare", "benchmark")
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label from the user's file may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if words[:1] == ["benchmark"]:
         # These pin NumPy to an old kernel on some machines, which would flatter our solvers.
         for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):

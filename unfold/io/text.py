@@ -78,7 +78,7 @@ def decode(path: Path, encoding: str | None, lenient: bool = False) -> str:
         raise InputError(f"{path} is over the 256 MiB limit for text; save it as .npy or split it")
     content = path.read_bytes()
     found = next((name for mark, name in MARKS if content.startswith(mark)), None)
-    if not found and not encoding and b"\0" in content[:200]:
+    if not found and not encoding and content[:200].count(0) > len(content[:200]) / 4:
         found = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
         return content.decode(found or encoding or "utf-8", "ignore" if lenient else "strict")
@@ -93,47 +93,63 @@ def decode(path: Path, encoding: str | None, lenient: bool = False) -> str:
 
 
 def read(path: Path, encoding: str | None = None) -> Table:
-    """Find the delimiter, skip titles, comments and blank rows, and split off the header."""
+    """Find the delimiter and the header. Titles, comments, blank rows and a total are skipped."""
     content = re.sub(r"\r\n?", "\n", decode(path, encoding)).rstrip("\x1a")
     delimiter = _delimiter(content)
-    if delimiter == " ":
-        numbered = list(enumerate((line.split() for line in content.split("\n")), 1))
-    else:
-        reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
-        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    numbered = [(line, row) for line, row in numbered if any(row)]
+    numbered = [(line, row) for line, row in _split(content, delimiter) if any(row)]
     data = [(line, row) for line, row in numbered if not _is_comment(row)]
+    if data and data[-1][1][0].lower() in ("total", "sum"):
+        data.pop()
     # The end of the file shows what a row of data looks like; headers have fewer numbers.
     usual = Counter((len(row), count) for _, row in data[-200:] if (count := _numbers(row)))
     if not usual:
         raise InputError(f"{path} has no rows of numbers")
     width, count = max(usual, key=lambda kind: (usual[kind], kind))
-    start = next(i for i, (_, row) in enumerate(data) if 2 * _numbers(row) > count)
-    above = [row for line, row in numbered if line < data[start][0] and len(row) >= width - 1]
-    # A header names most columns; a title padded with delimiters does not.
-    header = next((row for row in reversed(above) if 2 * sum(map(bool, row)) > width), None)
-    body = [(line, row) for line, row in data[start:] if row != header]
-    rows = [(row + [""] * width)[:width] for _, row in body]
+    start = next(
+        line
+        for line, row in data
+        if 2 * _numbers(row) > count or (len(row) == width and _numbers(row) == sum(map(bool, row)))
+    )
+    header = _header([row for line, row in numbered if line < start], width)
+    body = [(line, row) for line, row in data if line >= start and row != header]
     for line, row in body:
-        if any(row[width:]) or len(row) < width - 1 or (len(row) < width and header is None):
+        if any(row[width:]) or len(row) < width - (header is not None):
             raise InputError(
                 f"{path}, line {line}: {len(row)} cells, where other rows have {width}"
             )
-    names = header and [name.lstrip("#% ").lower() for name in [*header, ""][:width]]
+    rows = [[*row, ""][:width] for _, row in body]
+    names = [name.lstrip("#% ").lower() for name in [*header, ""][:width]] if header else None
     used = [i for i in range(width) if any(row[i] for row in rows) or (names and names[i])]
-    used = list(range(used[0], used[-1] + 1))
-    table = Table(
-        path,
-        names and [names[i] for i in used],
-        [[row[i] for i in used] for row in rows],
-        [n for n, _ in body],
-    )
+    kept = slice(used[0], used[-1] + 1)
+    table = Table(path, names and names[kept], [row[kept] for row in rows], [n for n, _ in body])
     _check_decimal_marks(table, delimiter)
     return table
 
 
+def _split(content: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The cells of each row, with its line."""
+    if delimiter == " ":
+        return list(enumerate((line.split() for line in content.split("\n")), 1))
+    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+    return [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+
+
+def _header(above: list[list[str]], width: int) -> list[str] | None:
+    """The row with the most different names. A padded title has one, and units repeat."""
+    rows = [row[1:] if row[0] in ("#", "%") else row for row in reversed(above)]
+    best = max(
+        (row for row in rows if len(row) >= width - 1),
+        key=lambda row: len({*row} - {""}),
+        default=[],
+    )
+    return best if 2 * sum(map(bool, best)) > width else None
+
+
 def _is_comment(row: list[str]) -> bool:
-    return row[0].lower().startswith(("#", "%", "sep=")) and number(row[0]) is None
+    """A row of data may start with # too: a label, or a spreadsheet's ``#DIV/0!``."""
+    first = row[0].lower()
+    marked = first.startswith(("#", "%", "sep="))
+    return marked and (re.match(r"[#%](\s|$)", first) is not None or not _numbers(row))
 
 
 def _numbers(row: list[str]) -> int:

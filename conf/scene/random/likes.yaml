@@ -1,2 +1,17 @@
-defaults:
-  - random/frames@_here_
+# As frames.yaml, with more weight on low SNR, where classical 1bLIKES has its best amplitudes.
+_target_: unfold.scenes.Mixture
+scenes:
+  - &profile
+    _target_: unfold.scenes.RadarScene
+    samples: 1024
+    oversample: 5
+    targets: [3, 8]
+    strength: [0.3, 1.0]
+    off_grid: 0.0
+    pairs: 0.7
+    snr: [-2, 4]
+  - {<<: *profile}
+  - {<<: *profile, snr: [0, 14], off_grid: 0.2}
+  - {<<: *profile, snr: [10, 24]}
+  - {<<: *profile, samples: [128, 512], targets: [2, 5], snr: [3, 24], off_grid: 0.2}
+  - {<<: *profile, samples: 32, chirps: 8, oversample: 3, targets: [2, 5], off_grid: 0.5, snr: [0, 24]}
