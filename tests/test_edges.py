@@ -291,3 +291,10 @@ SIGNS, ONES = np.full((40, 4), 1 + 1j), np.ones((8, 8))
 def test_mistakes_say_what_was_expected(call, message):
     with pytest.raises(unfold.InputError, match=message):
         call()
+
+
+def test_whole_number_coordinates_are_not_rounded():
+    anchors = TRANSMITTERS.astype(int) + 5_000_000_001
+    ranges = np.linalg.norm(TRANSMITTERS - [30, 40], axis=1).astype(np.float32)
+    position = unfold.CFNAO()(ranges, anchors).position
+    np.testing.assert_allclose(position - 5_000_000_001, [30, 40], atol=0.02)

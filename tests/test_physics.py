@@ -209,3 +209,12 @@ def test_a_threshold_per_chirp_takes_eight_levels():
     )
     assert threshold.shape == (1, 200, 1)
     assert len(threshold.real.unique()) == 8
+
+
+def test_the_neighbourhood_is_a_parabolic_window():
+    grid, rows = AngleGrid(unfold.ULA(16), 1.0), torch.tensor([[0, 3, 70, 72, 80, 95, 180]])
+    values, sines = normal(1, 7).abs(), np.sin(np.radians(np.arange(-90, 91)))
+    beams = 8 * sines[rows[0]]
+    window = np.maximum(1 - (np.subtract.outer(beams, beams) / 2.5) ** 2, 0)
+    expected = window @ (values[0].numpy() * 8 * np.gradient(sines)[rows[0]] / 2)
+    np.testing.assert_allclose(grid.neighbourhood(rows, values)[0], expected, atol=1e-12)

@@ -308,3 +308,16 @@ def test_keywords_override_what_was_saved():
     assert unfold.load("ros", mode="classical").schedule(0).zeta == 5.5
     with pytest.raises(unfold.InputError, match="layers cannot change"):
         unfold.load("ros", layers=3)
+
+
+def test_learned_caps_survive_a_start_given_as_zeta(tmp_path):
+    solver = unfold.CFNAO(mode="unfolded", layers=1, zeta=2)
+    solver.schedule.raw["zeta_long"].data += np.log(2)
+    unfold.save(solver, tmp_path / "a.json")
+    assert unfold.load(tmp_path / "a.json").schedule.learned()["zeta_long"] == pytest.approx([4])
+
+
+def test_compare_leaves_a_training_run_alone(tmp_path):
+    (tmp_path / "last.json").touch()
+    with pytest.raises(unfold.InputError, match="holds a training run"):
+        compare(config("compare", tmp_path, "solver=cfn-ao"))

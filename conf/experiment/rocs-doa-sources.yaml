@@ -11,7 +11,7 @@ sweep:
   label: sources
   metrics: [angle_mse_db, error_deg]
 scene: {jitter: 0.5}
-trials: 500
+trials: 200
 batch_size: 100
 models:
   classical: {trials: 100}

@@ -10,3 +10,4 @@ sweep:
   values: [800, 1200, 1600]
   label: measurements
   metrics: [error]
+trials: 50

@@ -7,6 +7,7 @@ defaults:
 title: rocs-sparsity
 sweep:
   key: scene.sparsity
-  values: [2, 5, 8, 10]
+  values: [2, 5, 10]
   label: non-zeros
   metrics: [error]
+trials: 50

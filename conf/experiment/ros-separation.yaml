@@ -14,3 +14,7 @@ sweep:
   label: separation (degrees)
   metrics: [all_within_pct, error_deg]
 scene: {jitter: 0.5, snr: -6, sources: 2, magnitudes: [1, 1]}
+trials: 500
+models:
+  classical: {trials: 25}
+  l21-likelihood: {trials: 50}

@@ -12,3 +12,7 @@ sweep:
   metrics: [angle_mse_db, error_deg]
   log: true
 scene: {jitter: 0.5, snr: -6}
+trials: 100
+models:
+  classical: {trials: 25}
+  l21-likelihood: {trials: 50}

@@ -9,6 +9,6 @@ sweep:
   key: scene.snr
   values: [-6, 0, 6, 10, 15]
   label: SNR (dB)
-  metrics: [angle_mse_db, count_right_pct, magnitude_mse_db]
+  metrics: [angle_mse_db, all_within_pct, magnitude_mse_db]
 scene: {jitter: 0.5}
 trials: 500

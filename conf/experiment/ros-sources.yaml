@@ -11,3 +11,7 @@ sweep:
   label: sources
   metrics: [angle_mse_db, error_deg]
 scene: {jitter: 0.5}
+trials: 100
+models:
+  classical: {trials: 25}
+  l21-likelihood: {trials: 50}

@@ -6,7 +6,7 @@ defaults:
 title: spice-refined
 sweep:
   key: scene.snr
-  values: [0, 10, 20]
+  values: [0, 20]
   label: SNR (dB)
   metrics: [range_mse_db]
 scene: {jitter: 0.5}

@@ -11,6 +11,6 @@ sweep:
   label: samples
   metrics: [error_db, found]
   log: true
-trials: 50
+trials: 25
 models:
   slim-literal: {kind: classical, literal: true}

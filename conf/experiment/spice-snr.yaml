@@ -12,4 +12,4 @@ sweep:
   metrics: [amplitude_nmse_db, sidelobe_db]
 trials: 100
 models:
-  full-iaa: {_target_: unfold.WeightedSpice, variant: iaa, trials: 50}
+  full-iaa: {_target_: unfold.WeightedSpice, variant: iaa, trials: 25}

@@ -11,8 +11,8 @@ sweep:
   label: sources
   metrics: [angle_rmse_deg, all_within_pct]
 scene: {angles: null}
-trials: 200
+trials: 100
 models:
-  classical: {trials: 15}
-  classical-subspace: {trials: 50}
+  classical: {trials: 12}
+  classical-subspace: {trials: 25}
   classical-subspace-cut: {kind: cut, start: subspace}

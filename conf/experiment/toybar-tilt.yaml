@@ -7,7 +7,11 @@ defaults:
 title: toybar-tilt
 sweep:
   key: scene.tilt
-  values: [5, 10, 20, 40]
+  values: [5, 20, 40]
   label: tilt (degrees)
   metrics: [angle_rmse_deg, error_deg]
 scene: {jitter: 0.5}
+trials: 50
+models:
+  classical: {trials: 8}
+  classical-cut: {trials: 8}

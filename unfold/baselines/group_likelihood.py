@@ -36,7 +36,7 @@ class L21Likelihood(Solver[ArrayProblem, State, DoAResult]):
         sources: The number of sources.
     """
 
-    constants: ClassVar = {"penalty": Constant(0.9, start=0.9)}
+    constants: ClassVar = {"penalty": Constant(1.0, start=1.0)}
     default_iterations = 60
 
     def __init__(self, array: LinearArray, sources: int, **options: Any) -> None:

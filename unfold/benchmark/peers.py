@@ -111,5 +111,7 @@ def cr_sparse_biht(batch: Batch, index: int) -> Fields:
         batch.setup["operator"] = jax.numpy.asarray(matrix), 0.98 * norm
     matrix, step = batch.setup["operator"]
     y = jax.numpy.asarray(batch.inputs["y"][index].numpy())
-    x = np.asarray(solver.biht_jit(matrix, y, batch.setup["sparsity"], step, max_iters=100).x)
+    state = solver.biht_jit(matrix, y, batch.setup["sparsity"], step, max_iters=100)
+    x = np.zeros(matrix.shape[1])
+    x[np.asarray(state.I)] = state.x_I
     return {"x": x / np.linalg.norm(x)}

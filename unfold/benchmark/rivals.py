@@ -122,7 +122,7 @@ def _ours(meter: Meter, case: Case, batch: Batch, solver: AnySolver) -> Row:
 def _peer(meter: Meter, case: Case, batch: Batch, peer: Peer) -> Row:
     try:
         measured = meter(lambda: [peer(batch, index) for index in range(case.shared)])
-    except (ImportError, AttributeError) as error:
+    except ImportError as error:
         return {"not_run": f"{type(error).__name__}: {str(error)[:60]}"}
     answers = measured.value
     fields = {name: torch.from_numpy(np.array([a[name] for a in answers])) for name in answers[0]}

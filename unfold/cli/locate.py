@@ -127,7 +127,7 @@ def _add(report: Report, fix: Fix, record: dict[str, Any], tabular: bool) -> Non
     if tabular:
         # One flag for each row of the fix, in the file's order.
         record |= {"outliers": outliers.any(1), "rejected_lines": fix.lines[outliers]}
-        rejected = [f"line {line}" for line in fix.lines[outliers]]
+        rejected = ["lines"] * bool(outliers.any()) + [str(line) for line in fix.lines[outliers]]
     else:
         rejected = [
             f"({m},{n})" if fix.receivers is not None else f"({m})"

@@ -62,14 +62,11 @@ def numbered(rows: list[dict[str, Any]], frame: int, several: bool) -> list[dict
 def finish(
     options: Namespace, report: results.Report, draw: Callable[[Any], Any], digits: int = 4
 ) -> None:
-    """Print, save and plot. ``draw`` takes the module of pictures and gives a figure."""
-    if options.json:
-        print(report.json())
-    else:
-        print(tables.markdown(report.rows, digits))
+    """Save, plot and print. ``draw`` takes the module of pictures and gives a figure."""
     if options.output:
         report.save(options.output)
     if options.plot:
         from unfold.cli import pictures  # Matplotlib is slow to import.
 
         pictures.save(draw(pictures), options.plot)
+    print(report.json() if options.json else tables.markdown(report.rows, digits))

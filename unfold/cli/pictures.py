@@ -11,8 +11,8 @@ from unfold.evaluation.plots import save as save
 from unfold.io.fixes import Fix
 from unfold.physics.radars import Radar
 
-# About the width of the picture in pixels.
-MOST_CELLS = 300
+# Few enough that a single cell can be seen.
+MOST_CELLS = 128
 
 
 def spectrum(grid: np.ndarray, record: dict[str, Any]) -> Figure:
@@ -20,10 +20,10 @@ def spectrum(grid: np.ndarray, record: dict[str, Any]) -> Figure:
     figure = new()
     axes = figure.subplots()
     axes.plot(grid, decibels(record["spectrum"]), label="spectrum")
-    axes.vlines(record["angles"], FLOOR_DB, 2, "C3", ":", label="sources")
+    axes.vlines(record["angles"], FLOOR_DB, 0, "C3", ":", label="sources")
     for angle in record["angles"]:
-        axes.annotate(f"{angle:.2f}°", (angle, 2.5), ha="center", rotation=90, color="C3")
-    axes.set(xlabel="angle (degrees)", ylabel="dB", ylim=(FLOOR_DB - 1, 14))
+        axes.annotate(f"{angle:.2f}°", (angle, 4), ha="center", rotation=90, color="C3")
+    axes.set(xlabel="angle (degrees)", ylabel="dB", ylim=(FLOOR_DB - 1, 16))
     axes.legend(loc="upper right")
     return figure
 

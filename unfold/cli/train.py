@@ -93,7 +93,9 @@ def with_saved_overrides(overrides: list[str]) -> list[str]:
     path = Path(given["resume"].strip("'\""))
     saved = [*shlex.split(resumable(path)["command"])[2:], f"output='{path.parent}'"]
     merged = {_key(override): override for override in saved if _key(override) not in given}
-    return [*merged.values(), *overrides]
+    # Beside another override, since Hydra takes none on both sides of a flag.
+    at = [*map(_key, overrides)].index("resume")
+    return [*overrides[:at], *merged.values(), *overrides[at:]]
 
 
 def _key(override: str) -> str:

@@ -62,6 +62,9 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     if value.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {tuple(value.shape)}")
+    whole = not (value.is_floating_point() or value.is_complex() or is_tracing())
+    if whole and value.double().abs().max() > 2**16:
+        value = value.double()  # Such as map coordinates, which single precision would round.
     if value.dtype not in (torch.float64, torch.complex128):
         value = value.to(torch.complex64 if value.is_complex() else torch.float32)
     return value.to(device).resolve_conj()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.core.tracing import can_peek
+from unfold.core.tracing import is_tracing
 
 MAD_TO_STD = 1.4826
 Number = Tensor | float
@@ -58,7 +58,7 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def ascending(values: Tensor) -> Tensor:
     """Sort along the last axis, NaN last."""
-    if can_peek(values) and not values.requires_grad:
+    if values.device.type == "cpu" and not values.requires_grad and not is_tracing():
         # NumPy's vectorised sort is about ten times faster than torch's on short rows.
         return torch.from_numpy(np.sort(values.numpy(), axis=-1))
     return values.sort(-1).values

@@ -13,9 +13,9 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch._guards.detect_fake_mode() is not None
 
 
-def can_peek(tensor: Tensor) -> bool:
-    """Whether reading a value is free, so that shapes may follow the data."""
-    return tensor.device.type == "cpu" and not is_tracing()
+def widest(used: Tensor) -> int:
+    """The most slots that any problem uses, for a mask ``(B, slots)``; all of them when tracing."""
+    return used.shape[1] if is_tracing() else max(int(used.sum(1).max()), 1)
 
 
 def table(build: Callable[..., np.ndarray], *key: Hashable, like: Tensor) -> Tensor:

@@ -30,6 +30,10 @@ def compare(cfg: DictConfig, trained: AnySolver, load: Callable[[str], AnySolver
     ``load`` opens the model of a row that names its own ``checkpoint``.
     """
     folder, sweep = Path(cfg.output), cfg.get("sweep")
+    if (folder / "last.json").exists():
+        raise InputError(
+            f"{folder} holds a training run, whose charts would be lost; choose another output"
+        )
     progress = _Progress(folder / "progress.json", cfg, trained)
     values = list(sweep["values"]) if sweep else [None]
     names = [name for name, model in cfg.models.items() if model is not None]

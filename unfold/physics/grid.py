@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.core import checks
 from unfold.core.thresholds import root
@@ -62,12 +63,19 @@ class AngleGrid:
         """The spectral norm of the steering matrix ``A``."""
         return table(_norm, self, like=like)[0]
 
-    def neighbourhood(self, rows: Tensor, like: Tensor) -> Tensor:
-        """``(B, K, K)``: weights that average, at each of ``rows``, over two beams either side."""
-        beams = self.sines(like)[rows] / self.array.beamwidth
-        window = (1 - ((beams[:, :, None] - beams[:, None]) / 2.5).square()).clamp_min(0)
-        widths = table(_cell_widths, self, like=like)[rows] / self.array.beamwidth
-        return window * widths[:, None] / 2
+    def neighbourhood(self, rows: Tensor, values: Tensor) -> Tensor:
+        """Average ``values`` ``(B, K)`` around each of the ascending grid points ``rows``.
+
+        The window is a parabola that reaches 2.5 beams to either side. Three running sums give
+        it in linear time; they need double precision, as a weak row is their small difference.
+        """
+        double = values.double()
+        place = self.sines(double)[rows] / (2.5 * self.array.beamwidth)
+        mass = double * table(_cell_widths, self, like=double)[rows] / (2 * self.array.beamwidth)
+        sums = pad(torch.stack([mass, mass * place, mass * place**2]).cumsum(2), (1, 0))
+        low, high = (torch.searchsorted(place, place + side).expand(3, -1, -1) for side in (-1, 1))
+        total, first, second = sums.gather(2, high) - sums.gather(2, low)
+        return ((1 - place**2) * total + 2 * place * first - second).to(values.dtype)
 
     def beam(self, field: Tensor) -> Tensor:
         """``(B, S)``: the row norms of ``Aᴴ field`` for a field ``(B, sensors, snapshots)``."""

@@ -64,7 +64,10 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def __init__(self, *, refine: bool = False, literal: bool = False, **options: Any) -> None:
         if "zeta" in options:
-            options |= dict.fromkeys(("zeta_long", "zeta_short"), options.pop("zeta"))
+            caps = dict.fromkeys(("zeta_long", "zeta_short"), options.pop("zeta"))
+            # Left among the settings, it would replace the learned caps when a model is loaded.
+            del self.settings["zeta"]
+            options, self.settings = options | caps, self.settings | caps
         super().__init__(**options)
         self.refine, self.literal = refine, checks.literal(literal, self.unfolded)
 

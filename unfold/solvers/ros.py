@@ -23,7 +23,7 @@ from unfold.core.thresholds import (
     row_norms,
     scaled,
 )
-from unfold.core.tracing import can_peek
+from unfold.core.tracing import widest
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import AngleGrid, check_grid, degrees
 from unfold.refine.one_bit_doa import refine_one_bit
@@ -53,7 +53,6 @@ class State:
     rows: Tensor  # (B, K): the grid points that can be non-zero
     analysis: Tensor  # (B, K, M): those rows of Aᴴ
     synthesis: Tensor  # (B, M, K): those columns of A
-    nearby: Tensor  # (B, K, K): averages over the rows within about a beam
     x: Tensor  # (B, K, Q)
     gain: Tensor  # (B, 1, 1), or (B, Q, Q) as printed: the rows of X_a that multiply T
     outliers: Tensor  # (B, M, Q): O
@@ -135,10 +134,6 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
     def _grid(self) -> AngleGrid:
         return AngleGrid(self.array, self.grid_step)
 
-    @property
-    def _masks_sidelobes(self) -> bool:
-        return self.unfolded or self.schedule(0).sidelobe > 0
-
     def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> RoSResult:
         """Solve for signs ``(..., sensors, snapshots)`` and the threshold they were taken at."""
         return self.solve(*array_problem(self.array, y, threshold, self.device), history)
@@ -158,17 +153,14 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         mean, spread = _mad_rule(beam)
         zeta = self.CANDIDATE_ZETA if self.unfolded else self.schedule(0).zeta
         candidates = (beam > mean + zeta * spread) | self.literal
-        width = max(int(candidates.sum(1).max()), 1) if can_peek(y) else grid.size
-        rows = beam.topk(width, sorted=False).indices
+        width = widest(candidates)
+        rows = beam.topk(width, sorted=False).indices.sort(1).values
         atoms = scaled(grid.atoms(y)[rows], candidates.gather(1, rows)[..., None].to(beam.dtype))
         analysis = atoms.conj().resolve_conj()
-        nearby = grid.neighbourhood(rows, y) if self._masks_sidelobes else beam[:, :0]
         if not self.literal:
             atoms = scaled(atoms, grid.cell_weights(y)[rows][..., None])
         x = analysis @ y
-        return State(
-            rows, analysis, atoms.mT, nearby, x, gain, torch.zeros_like(y), mean, spread, x
-        )
+        return State(rows, analysis, atoms.mT, x, gain, torch.zeros_like(y), mean, spread, x)
 
     def step(self, problem: ArrayProblem, state: State, layer: Layer) -> State:
         """(42) at the start of a round, then (37a) to (37c)."""
@@ -193,9 +185,9 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
             # Zeroed rows make these collapse, which is why the default keeps the first ones.
             mean, spread = _mad_rule(norms)
         level = mean + layer.zeta * spread
-        if self._masks_sidelobes:
+        if self.unfolded or layer.sidelobe:
             # The noise sets τ, but a strong source's sidelobes rise with the source.
-            around = root(norms[:, None].square() @ state.nearby.mT)[:, 0]
+            around = root(self._grid.neighbourhood(state.rows, norms.square()))
             level = torch.hypot(level, layer.sidelobe * around)
         kept = gate(norms, level, layer.row_softness)
         return replace(
@@ -227,7 +219,7 @@ class RoS(Solver[ArrayProblem, State, RoSResult]):
         sines, valid = self._sources(spectrum * (spectrum > remnant))
         ambiguous = valid[:, -1] | problem.stuck
         # Sources come strongest first, so the slots past the batch's largest count are empty.
-        width = max(int(valid[:, :-1].sum(1).max()), 1) if can_peek(valid) else self.max_sources
+        width = widest(valid[:, :-1])
         sines, valid = sines[:, :width], valid[:, :width]
         if self.literal:
             at_source = grid.sines(sines)[state.rows][:, None] == sines[..., None]

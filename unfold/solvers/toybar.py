@@ -14,7 +14,7 @@ from unfold.core.factored import Factored
 from unfold.core.loop import iterate
 from unfold.core.solver import Solver
 from unfold.core.thresholds import ratio, row_norms, scaled
-from unfold.core.tracing import can_peek
+from unfold.core.tracing import widest
 from unfold.errors import InputError
 from unfold.physics.arrays import ONE_LINE, DualULA, LinearArray
 from unfold.refine.magnitude_doa import refine_magnitudes
@@ -201,7 +201,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         self, problem: MagnitudeProblem, signals: Tensor, angles: Tensor, valid: Tensor
     ) -> Tensor:
         """Section III-G: iterate again from the coarse solution, on points around each source."""
-        width = max(int(valid.sum(1).max()), 1) if can_peek(valid) else valid.shape[1]
+        width = widest(valid)
         centres, used = angles[:, :width], valid[:, :width, None].to(angles.dtype)
         offsets = FINE_STEP * torch.arange(-FINE_POINTS, FINE_POINTS + 1, device=angles.device)
         grid = centres[..., None] + offsets
