@@ -65,11 +65,13 @@ def test_refinement_finds_nothing_in_noise_and_splits_a_close_pair():
     assert scores(refined, pair, doa_metrics, 30)["all_within_pct"] >= 85
 
 
-def test_refined_toybar_sits_on_the_bound():
-    ours = scores(unfold.load("toybar", refine=True), MAGNITUDES, doa_metrics, 60)
-    assert ours["count_right_pct"] >= 98
+@pytest.mark.parametrize("snr", [15, 35])
+def test_refined_toybar_sits_on_the_bound(snr):
+    scene = replace(MAGNITUDES, snr=snr)
+    ours = scores(unfold.load("toybar", refine=True), scene, doa_metrics, 60)
+    assert ours["count_right_pct"] == 100
     assert ours["angle_rmse_deg"] < 1.3 * bound(
-        bound_scores.magnitude_doa, MAGNITUDES, 60, "angle_rmse_deg"
+        bound_scores.magnitude_doa, scene, 60, "angle_rmse_deg"
     )
     assert 85 <= ours["coverage_pct"] <= 99.9
 

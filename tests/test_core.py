@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold.core import conjugate_gradients, peaks, probit, toeplitz
-from unfold.core.thresholds import median, robust_std
+from unfold.core.thresholds import median, middle_of, robust_std
 from unfold.solvers import tanh_fit
 
 POINTS = [-1e4, -300, -40, -10.1, -9.9, -3, 0, 2, 8, 11]
@@ -58,9 +58,9 @@ def test_median_and_mad_match_scipy(values, differentiable):
     values = np.array([*values, 1.0])
     tensor = torch.tensor(values, requires_grad=differentiable)
     count = torch.tensor([np.isfinite(values).sum()])
-    assert median(tensor, count).item() == pytest.approx(np.nanmedian(values))
+    assert median(tensor, middle_of(count)).item() == pytest.approx(np.nanmedian(values))
     mad = scipy.stats.median_abs_deviation(values, nan_policy="omit")
-    assert robust_std(tensor, count).item() == pytest.approx(1.4826 * mad)
+    assert robust_std(tensor[tensor.isfinite()]).item() == pytest.approx(1.4826 * mad)
 
 
 def test_a_lobe_across_the_ends_is_one_source():

@@ -178,6 +178,14 @@ def test_magnitudes_at_the_edges(scene):
     np.testing.assert_allclose(result.angles[:, :count], batch.truth["angles"], atol=1)
 
 
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize(("snapshots", "sources"), [(5, 3), (8, 4), (20, 3)])
+def test_a_network_flags_what_its_starts_cannot_hold(snapshots, sources, refine):
+    batch = scenes.MagnitudeScene(sources=sources, snapshots=snapshots, snr=25).sample(8, 0)
+    result = unfold.load("toybar", refine=refine)(**batch.inputs)
+    assert result.ambiguous.tolist() == [snapshots < 20] * 8
+
+
 def test_one_snapshot_of_magnitudes():
     batch = scenes.MagnitudeScene(angles=[-30, 20], snapshots=1, snr=40).sample(4, 0)
     for toybar in (unfold.ToyBar(DUAL, refine=True), unfold.load("toybar", refine=True)):
@@ -211,6 +219,16 @@ def test_starts_at_least_squares_and_on_stations(kind):
     for start in (least_squares, np.vstack([TRANSMITTERS, RECEIVERS])):
         result = solver("cfn-ao", kind)(**batch.inputs, start=start)
         assert (result.position - batch.truth["position"]).norm(dim=1).max() < 8
+
+
+def test_a_wild_range_near_zero_does_not_attract_the_start():
+    target = np.array([-416.0, -404])
+    ranges = lengths(target)
+    ranges[:, 5] = [1, 9000, -7000, 12000, -15000, 5000, -3000, 8000]
+    result = unfold.load("cfn-ao")(ranges, TRANSMITTERS, RECEIVERS, history=True)
+    start_side = result.history[0].position @ torch.from_numpy(target)
+    assert start_side > 0
+    np.testing.assert_allclose(result.position, target, atol=0.02)
 
 
 @both

@@ -7,12 +7,12 @@ defaults:
 title: toybar-snapshots
 sweep:
   key: scene.snapshots
-  values: [5, 20, 40]
+  values: [5, 20, 100]
   label: snapshots
   metrics: [angle_rmse_deg, error_deg]
   log: true
 scene: {jitter: 0.5}
 trials: 50
 models:
-  classical: {trials: 8}
+  classical: {trials: 15}
   classical-cut: {trials: 8}

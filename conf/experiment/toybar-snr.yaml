@@ -14,6 +14,7 @@ scene: {jitter: 0.5}
 trials: 500
 metrics: {tolerance: 3.0}
 models:
-  classical: {trials: 10}
-  classical-fine-grid: {kind: classical, fine_grid: true, trials: 10}
-  separate: {_target_: unfold.baselines.SeparateSubarrays, sources: 3, starts: 20, trials: 10}
+  classical: {trials: 50}
+  classical-subspace: {trials: 100}
+  classical-fine-grid: {kind: classical, fine_grid: true, trials: 50}
+  separate: {_target_: unfold.baselines.SeparateSubarrays, sources: 3, starts: 20, trials: 25}

@@ -11,8 +11,8 @@ sweep:
   label: sources
   metrics: [angle_rmse_deg, all_within_pct]
 scene: {angles: null}
-trials: 100
+trials: 200
 models:
-  classical: {trials: 12}
-  classical-subspace: {trials: 25}
+  classical: {trials: 50}
+  classical-subspace: {trials: 100}
   classical-subspace-cut: {kind: cut, start: subspace}

@@ -13,5 +13,5 @@ sweep:
 scene: {jitter: 0.5}
 trials: 50
 models:
-  classical: {trials: 8}
+  classical: {trials: 15}
   classical-cut: {trials: 8}

@@ -6,4 +6,4 @@ defaults:
 name: likes
 # Classical 1bLIKES has good amplitudes and high sidelobes, so amplitudes matter more here.
 loss: {sidelobe_weight: 0.1}
-training: {epochs: 10, validation: 24}
+training: {epochs: 4, steps: 150}

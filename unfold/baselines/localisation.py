@@ -86,6 +86,6 @@ class BalancedLocalisation(LpLocalisation):
         """The best offset is the mean residual, which leaves a Schur complement."""
         pull, stiffness = super()._system(problem, paths, residuals)
         total = problem.pull(paths, problem.valid)
-        mean = total / problem.count.clamp_min(1)
+        mean = total / problem.valid.sum((1, 2))[:, None].clamp_min(1)
         offset = (problem.valid * residuals).sum((1, 2))[:, None]
         return pull - mean * offset, stiffness - mean[:, :, None] * total[:, None]

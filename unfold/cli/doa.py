@@ -21,6 +21,11 @@ LONE_SOURCE = (
     "the magnitudes do not vary over the sensors more than noise does. A single source gives that "
     "from any direction (the shift ambiguity); add a second source, at any angle, as a reference"
 )
+CROWDED = "the bits are all alike, or there may be more sources than are listed"
+FEW_SNAPSHOTS = (
+    "there may be more sources than are listed, and the angles would then be wrong. A trained "
+    "model needs K(K + 1) snapshots to be sure of K sources; --mode classical needs fewer"
+)
 
 
 def run(options: Namespace) -> None:
@@ -82,7 +87,7 @@ def _explain(report: Report, magnitudes: bool) -> None:
     empty = sum(record["count"] == 0 for record in report.records)
     tell(LONE_SOURCE if magnitudes else "no source stands out from the noise", count=empty)
     found = [record for record in report.records if record["count"]]
-    crowded = "the bits are all alike, or there may be more sources than are listed"
+    crowded = FEW_SNAPSHOTS if magnitudes else CROWDED
     tell(crowded, count=sum(record["ambiguous"] for record in found))
     relative = "no threshold fixes the scale, so magnitudes are relative to the strongest"
     tell(relative, count=sum(record.get("relative", False) for record in found))

@@ -26,12 +26,12 @@ class Factored(NamedTuple):
         inner = (right @ torch.view_as_real(x).flatten(2)).unflatten(2, (-1, 2))
         return (self.left @ torch.view_as_complex(inner)).unflatten(2, x.shape[2:])
 
-    def add_adjoint(self, x: Tensor, field: Tensor) -> Tensor:
-        """``x + matrixᴴ @ field`` for ``(B, G, ...)`` and ``(B, M, ...)``."""
+    def add_adjoint_(self, x: Tensor, field: Tensor) -> Tensor:
+        """``x += matrixᴴ @ field`` for a contiguous ``(B, G, ...)`` and ``(B, M, ...)``."""
         inner = torch.view_as_real(self.left.mH @ field.flatten(2)).flatten(2)
         right = self.right.mT.expand(len(x), -1, -1)
-        total = torch.baddbmm(torch.view_as_real(x).flatten(2), right, inner)
-        return torch.view_as_complex(total.view(*x.shape, 2))
+        torch.view_as_real(x).view(*x.shape[:2], -1).baddbmm_(right, inner)
+        return x
 
 
 def real_row_basis(matrix: np.ndarray, tolerance: float) -> np.ndarray:

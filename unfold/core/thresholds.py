@@ -64,19 +64,23 @@ def ascending(values: Tensor) -> Tensor:
     return values.sort(-1).values
 
 
-def median(values: Tensor, count: Tensor | None = None) -> Tensor:
+def median(values: Tensor, middle: Tensor | None = None) -> Tensor:
     """The median along the last axis, kept with length one.
 
-    With ``count``, of shape ``(..., 1)``, only that many entries are numbers and the rest NaN.
+    If some entries are NaN, ``middle`` is :func:`middle_of` the number of the others.
     """
     ordered = ascending(values)
-    if count is None:
+    if middle is None:
         size = values.shape[-1]
         return (ordered[..., (size - 1) // 2, None] + ordered[..., size // 2, None]) / 2
-    low, high = (count - 1).clamp_min(0) // 2, count // 2
-    return (ordered.gather(-1, low) + ordered.gather(-1, high)) / 2
+    return ordered.gather(-1, middle).mean(-1, keepdim=True)
 
 
-def robust_std(values: Tensor, count: Tensor | None = None) -> Tensor:
-    """The normalised median absolute deviation, with the conventions of :func:`median`."""
-    return MAD_TO_STD * median((values - median(values, count)).abs(), count)
+def middle_of(count: Tensor) -> Tensor:
+    """``(..., 2)``: where the middle of ``count`` ``(..., 1)`` sorted numbers lies."""
+    return torch.cat([(count - 1).clamp_min(0) // 2, count // 2], -1)
+
+
+def robust_std(values: Tensor) -> Tensor:
+    """The normalised median absolute deviation, along the last axis and kept with length one."""
+    return MAD_TO_STD * median((values - median(values)).abs())

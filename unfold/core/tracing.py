@@ -18,6 +18,11 @@ def widest(used: Tensor) -> int:
     return used.shape[1] if is_tracing() else max(int(used.sum(1).max()), 1)
 
 
+def scratch(tensor: Tensor) -> Tensor:
+    """A tensor to overwrite: this one, which the caller gives up, unless autograd may need it."""
+    return tensor.clone() if torch.is_grad_enabled() else tensor
+
+
 def table(build: Callable[..., np.ndarray], *key: Hashable, like: Tensor) -> Tensor:
     """Return ``build(*key)`` on the device and in the precision of ``like``, built only once.
 

@@ -17,6 +17,8 @@ from unfold.refine import pair_subspace
 from unfold.refine.pair_subspace import magnitudes, retrieve_waveforms
 
 NEWTON_STEPS = 4
+# How many of the worst-fitting snapshots get a wider search, and from how many starts.
+STRAGGLERS, WIDE_TRIES = 2, 32
 
 
 @dataclass
@@ -69,6 +71,17 @@ def refine_magnitudes(array: DualULA, y: Tensor, angles: Tensor) -> Hypothesis:
     return best
 
 
+def _freed(steering: Tensor, y: Tensor, waveforms: Tensor) -> Tensor:
+    """Search harder for the snapshots that fit worst. One left stuck would split a source."""
+    misfit = (magnitudes(steering @ waveforms) - y).square().sum(1, keepdim=True)
+    worst = misfit.topk(min(STRAGGLERS, y.shape[2])).indices
+    slots = worst.expand(-1, waveforms.shape[1], -1)
+    found = retrieve_waveforms(
+        steering, y.take_along_dim(worst, 2), waveforms.gather(2, slots), WIDE_TRIES
+    )
+    return waveforms.scatter(2, slots, found)
+
+
 def _cost(misfit: Tensor, y: Tensor, count: int) -> Tensor:
     """The log of the noise variance left, plus what one more source would gain by chance."""
     size, snapshots = y[0].numel(), y.shape[2]
@@ -88,8 +101,10 @@ def _fit(
     count = angles.shape[1]
     # The damping also fixes each snapshot's common phase, which magnitudes do not show.
     damping = 0.05 * torch.eye(2 * count, dtype=y.dtype, device=y.device)
-    for _ in range(2):
+    for second_round in (False, True):
         waveforms = retrieve_waveforms(array.steering(angles), y, incumbent)
+        if second_round:
+            waveforms = _freed(array.steering(angles), y, waveforms)
         for _ in range(NEWTON_STEPS):
             fitted, jacobian = magnitude_jacobian(array, angles, waveforms)
             system = schur.eliminate(jacobian.mT @ jacobian, damping)

@@ -91,15 +91,16 @@ def _polish(array: DualULA, basis: Tensor, angles: Tensor) -> tuple[Tensor, Tens
     return angles, ((residual.square().sum(3) + 1e-2) / (energy + 1e-2)).sum(2)
 
 
-def retrieve_waveforms(steering: Tensor, y: Tensor, incumbent: Tensor | None = None) -> Tensor:
+def retrieve_waveforms(
+    steering: Tensor, y: Tensor, incumbent: Tensor | None = None, tries: int = TRIES
+) -> Tensor:
     """``(B, K, P)``: waveforms with ``|steering · waveforms| ≈ y``, the best of several starts.
 
     Snapshots are independent here, so each takes its own best. ``incumbent`` is one more start.
     """
     count, snapshots = steering.shape[2], y.shape[2]
-    starts = table(_first_waveforms, count, like=y)[None, :, :, None].expand(
-        len(y), -1, -1, snapshots
-    )
+    starts = table(_first_waveforms, count, tries, like=y)
+    starts = starts[None, :, :, None].expand(len(y), -1, -1, snapshots)
     if incumbent is not None:
         starts = torch.cat([starts, incumbent[:, :, None]], 2)
     waveforms, targets = starts.flatten(2), y.repeat(1, 1, starts.shape[2])
@@ -140,5 +141,5 @@ def _pair_weights(array: DualULA) -> np.ndarray:
     return (energy > 0.3 * sensors) / np.maximum(energy, 1)
 
 
-def _first_waveforms(count: int) -> np.ndarray:
-    return np.exp(2j * np.pi * np.random.default_rng(0).random((count, TRIES)))
+def _first_waveforms(count: int, tries: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((count, tries)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.core import checks
 from unfold.core.constants import Constant, Layer
 from unfold.core.solver import Solver
-from unfold.core.thresholds import MAD_TO_STD, median
+from unfold.core.thresholds import MAD_TO_STD
 from unfold.solvers.ranging import Paths, PositionResult, RangeProblem, range_problem
 
 # In units of the stations' spread: a station is treated as at least this far away when it sets
@@ -101,8 +101,9 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
     def init(self, problem: RangeProblem) -> State:
         """The start given, else the stations' centre; as printed, (1, 1)."""
         links = problem.per_station(problem.valid)
-        closeness = problem.per_station(problem.valid / problem.ranges.abs().clamp_min(NEAREST))
-        weights = (closeness / links.clamp_min(1) + 1e-9) ** self.schedule(0).nearness * (links > 0)
+        # Averaged before inverting, so that one wild range near zero cannot attract the start.
+        typical = problem.per_station(problem.ranges.abs()) / links.clamp_min(1)
+        weights = typical.clamp_min(NEAREST) ** -self.schedule(0).nearness * (links > 0)
         centre = (weights[:, None] @ problem.stations)[:, 0] / (
             weights.sum(1, keepdim=True) + 1e-30
         )
@@ -162,29 +163,27 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def _scale(self, problem: RangeProblem, residuals: Tensor, old: Tensor, layer: Layer) -> Tensor:
         """The robust standard deviation of the residuals, which ζ turns into λ."""
-        values, count = problem.blanked(residuals), problem.count
         if self.unfolded:
             # About zero, so that an offset common to all ranges widens the cap too.
-            new = MAD_TO_STD * median(values.abs(), count)[..., None].nan_to_num() + RESOLUTION
+            new = MAD_TO_STD * problem.median(residuals.abs()).nan_to_num() + RESOLUTION
             return new if layer.index == 0 else new * (old / new) ** layer.memory
-        middle = median(values, count)
-        deviation = median((values - middle).abs(), count)
-        scale = torch.minimum(MAD_TO_STD * deviation[..., None], old)  # (31), (32)
+        middle = problem.median(residuals)
+        deviation = problem.median((residuals - middle).abs())
+        scale = torch.minimum(MAD_TO_STD * deviation, old)  # (31), (32)
         if self.literal:
             return scale
         # A cap that can only shrink may come to exclude every range. This keeps half of them.
-        half = (middle.abs() + deviation)[..., None] / max(layer.zeta_long, layer.zeta_short, 1e-9)
-        return torch.maximum(scale, 1.5 * half).nan_to_num().clamp_min(RESOLUTION)
+        half = (middle.abs() + deviation) * (1.5 / max(layer.zeta_long, layer.zeta_short))
+        return torch.maximum(scale, half).nan_to_num().clamp_min(RESOLUTION)
 
     def _weights(
         self, problem: RangeProblem, residuals: Tensor, scale: Tensor, layer: Layer
     ) -> Tensor:
         """One less the share of each residual that (30) moves into ``n``."""
-        size = torch.maximum(
-            residuals / (layer.zeta_long * scale), residuals / (-layer.zeta_short * scale)
-        )
+        spread = residuals / scale
         if not self.unfolded and layer.softness == 0:
-            return problem.valid * (size < 1)
+            return problem.valid * (spread.clamp(-layer.zeta_short, layer.zeta_long) == spread)
+        size = torch.maximum(spread / layer.zeta_long, spread / -layer.zeta_short)
         # 1 / (1 + size^(1 / softness)), in a form that cannot overflow.
         return problem.valid * ((size + 1e-6).log() / -layer.softness).clamp_min(-30).sigmoid()
 
@@ -193,4 +192,4 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
         if problem.one_way:
             return 1.0
         distances = paths.distances if self.literal else paths.distances.clamp_min(NEAREST)
-        return problem.over_paths(distances) * problem.over_paths(1 / distances)
+        return problem.over_paths(distances) * problem.over_paths(distances.reciprocal())

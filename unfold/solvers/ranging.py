@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.core import checks, schur
 from unfold.core.result import Result, result_type
-from unfold.core.thresholds import root
+from unfold.core.thresholds import median, middle_of, root
 from unfold.errors import InputError
 
 # Stations thinner than about this share of their extent count as a line, or in 3-D as a plane.
@@ -52,8 +52,10 @@ class RangeProblem:
 
     ranges: Tensor  # (B, M, L), zero where missing
     valid: Tensor  # (B, M, L), one or zero
+    blanks: Tensor  # (B, M, L), zero or NaN
+    middle: Tensor  # (B, 2): where the median of the ranges lies once they are sorted
     stations: Tensor  # (B, M + L, D): the transmitters, then the receivers
-    rise: Tensor  # (B, stations): the squared height above a target of known height, else zero
+    rise: Tensor  # (B, stations): the squared height above a target of known height, else tiny
     start: Tensor  # (B, D), NaN if none is given
     centre: Tensor  # (B, D)
     spread: Tensor  # (B, 1)
@@ -66,15 +68,10 @@ class RangeProblem:
         """Whether ranges go from an anchor to the target and no further."""
         return self.stations.shape[1] == self.ranges.shape[1]
 
-    @property
-    def count(self) -> Tensor:
-        """``(B, 1)``: how many ranges there are."""
-        return self.valid.sum((1, 2))[:, None].long()
-
     def paths(self, position: Tensor) -> Paths:
         """(1) at ``position`` ``(B, D)``."""
         offsets = position[:, None] - self.stations
-        distances = (sum(axis.square() for axis in offsets.unbind(2)) + self.rise + 1e-16).sqrt()
+        distances = ((offsets * offsets).sum(2) + self.rise).sqrt()
         return Paths(self.over_paths(distances), distances, offsets / distances[..., None])
 
     def over_paths(self, values: Tensor) -> Tensor:
@@ -101,9 +98,9 @@ class RangeProblem:
         cross = directions[:, :split].mT @ weights @ directions[:, split:]
         return own + cross + cross.mT
 
-    def blanked(self, values: Tensor) -> Tensor:
-        """``(B, M L)`` with NaN for missing ranges, ready for a median."""
-        return torch.where(self.valid > 0, values, torch.nan).flatten(1)
+    def median(self, values: Tensor) -> Tensor:
+        """``(B, 1, 1)``: the median over the ranges that are there."""
+        return median((values + self.blanks).flatten(1), self.middle)[..., None]
 
     def result(self, position: Tensor, outliers: Tensor) -> PositionResult:
         """Back in the caller's coordinates and shapes."""
@@ -182,13 +179,16 @@ def range_problem(
         given = checks.finite("start", checks.real("start", start, device))
         checks.batch_shape("start", given, coordinates=size)
         first = (per_problem("start", given, size)[:, : centre.shape[1]] - centre) / spread
-    too_few = valid.sum((1, 2)) <= centre.shape[1]
+    count = valid.sum((1, 2))
+    too_few = count <= centre.shape[1]
     thinnest = torch.linalg.eigvalsh((share * stations).mT @ stations)[:, 0]
     problem = RangeProblem(
         ranges.nan_to_num() / spread[..., None],
         valid.to(ranges.dtype),
+        ranges.detach() * 0,
+        middle_of(count[:, None]),
         stations,
-        (rise / spread).square(),
+        (rise / spread).square() + 1e-16,
         first,
         centre,
         spread,

@@ -39,32 +39,31 @@ class SparseProblem:
     """Signs of ``A x``, with the two products every solver needs."""
 
     y: Tensor  # (B, M)
-    matrix: Tensor  # (1 or B, M, N)
-    scale: Tensor  # (1 or B, 1): A is matrix / scale
+    columns: Tensor  # (1 or B, N, M): the matrix, transposed
+    scale: Tensor  # (1 or B, 1): A is the matrix over this
 
     def measure(self, support: Tensor, values: Tensor) -> Tensor:
         """``A x`` as ``(B, M)``, from the ``(B, S)`` non-zeros alone."""
-        if support.shape[1] > self.matrix.shape[2] // 8:
-            return _times(self.dense(support, values), self.matrix.mT) / self.scale
-        if len(self.matrix) == 1:
-            picked = self.matrix[0].index_select(1, support.flatten())
-            columns = picked.T.reshape(*support.shape, -1)
-        else:
-            columns = gather_rows(self.matrix.mT, support)
-        return (values[..., None] * columns).sum(1) / self.scale
+        if support.shape[1] > self.columns.shape[1] // 8:
+            return _times(self.columns.mT, self.dense(support, values)) / self.scale
+        shared = len(self.columns) == 1
+        picked = self.columns[0][support] if shared else gather_rows(self.columns, support)
+        return (values[..., None] * picked).sum(1) / self.scale
 
     def correlate(self, residual: Tensor) -> Tensor:
         """``Aᵀ residual`` as ``(B, N)``."""
-        return _times(residual / self.scale, self.matrix)
+        return _times(self.columns, residual / self.scale)
 
     def dense(self, support: Tensor, values: Tensor) -> Tensor:
         """``x`` as ``(B, N)``."""
-        return values.new_zeros(len(values), self.matrix.shape[2]).scatter(1, support, values)
+        return values.new_zeros(len(values), self.columns.shape[1]).scatter(1, support, values)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Each row times its matrix. A shared matrix takes one product for the whole batch."""
-    return rows @ matrix[0] if len(matrix) == 1 else (rows[:, None] @ matrix)[:, 0]
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Each matrix times its vector. A shared matrix takes one product for the whole batch."""
+    if len(matrix) == 1:
+        return (matrix[0] @ vectors.T).T.contiguous()
+    return (vectors[:, None] @ matrix.mT)[:, 0]
 
 
 def sparse_problem(
@@ -80,7 +79,9 @@ def sparse_problem(
     matrix = checks.flatten("matrix", matrix.to(dtype), shape, 2)
     rms = root_mean_square(matrix)
     checks.require(checks.finite("matrix", rms) > 0, "matrix is all zeros, so y says nothing of x")
-    return SparseProblem(y.to(dtype).reshape(-1, y.shape[-1]), matrix, rms), shape
+    # Columns are read at every step. Copying a shared matrix once makes each of them contiguous.
+    columns = matrix.mT.contiguous() if len(matrix) == 1 else matrix.mT
+    return SparseProblem(y.to(dtype).reshape(-1, y.shape[-1]), columns, rms), shape
 
 
 def root_mean_square(matrix: Tensor) -> Tensor:
@@ -148,7 +149,7 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
             problem.scale = torch.ones_like(problem.scale)
         elif not self.unfolded:
             # RMS (√M + √N) is the spectral norm of a matrix of independent entries.
-            norm = problem.scale * sum(map(math.sqrt, problem.matrix.shape[1:]))
+            norm = problem.scale * sum(map(math.sqrt, problem.columns.shape[1:]))
             problem.scale = norm / CLASSICAL_NORM
         return self.solve(problem, shape, history)
 

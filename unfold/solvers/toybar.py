@@ -14,11 +14,11 @@ from unfold.core.factored import Factored
 from unfold.core.loop import iterate
 from unfold.core.solver import Solver
 from unfold.core.thresholds import ratio, row_norms, scaled
-from unfold.core.tracing import widest
+from unfold.core.tracing import scratch, widest
 from unfold.errors import InputError
 from unfold.physics.arrays import ONE_LINE, DualULA, LinearArray
 from unfold.refine.magnitude_doa import refine_magnitudes
-from unfold.refine.pair_subspace import magnitudes
+from unfold.refine.pair_subspace import magnitudes, most_sources
 from unfold.solvers import toybar_setup as setup
 from unfold.solvers.doa import DoAResult
 
@@ -140,7 +140,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         if missing := self.starts - len(starts):
             starts.append(setup.random_starts(len(grid), missing, self.seed, y))
         signals = torch.cat(starts, 2)
-        return State(signals, signals)
+        return State(signals, signals.clone())
 
     def step(self, problem: MagnitudeProblem, state: State, layer: Layer) -> State:
         """(32), (39) and (47)."""
@@ -148,21 +148,24 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         # C - A B, where C has the measured magnitudes and the phases of A B.
         shortfall = problem.y[:, :, None] / magnitudes(field) - 1
         rate = layer.step / problem.norm[..., None]
-        moved = problem.atoms.add_adjoint(state.ahead, field * (rate * shortfall))
+        # The old state is overwritten: with 50 starts, fresh memory costs as much as the products.
+        moved = problem.atoms.add_adjoint_(scratch(state.ahead), field * (rate * shortfall))
         level = layer.shrinkage * problem.rho / (2 * problem.norm)
         norms = row_norms(moved)
-        signals = scaled(moved, ratio((norms - level).relu(), norms)[..., None])
-        new, old = torch.view_as_real(signals), torch.view_as_real(state.signals)
-        ahead = (new - old).mul_(layer.momentum * _nesterov(layer.index)).add_(new)
-        return State(signals, torch.view_as_complex(ahead))
+        kept = ratio((norms - level).relu(), norms)
+        signals, ahead = scratch(moved), scratch(state.signals)
+        new = torch.view_as_real(signals).mul_(kept[..., None, None])
+        torch.view_as_real(ahead).lerp_(new, 1 + layer.momentum * _nesterov(layer.index))
+        return State(signals, ahead)
 
     def terminate(
         self, problem: MagnitudeProblem, before: State, after: State, index: int
     ) -> Tensor | None:
         """The paper always runs to the cap. Stopping once no start moves changes nothing."""
-        if (index + 1) % 50:
+        if (index + 1) % 50 or self.schedule(0).momentum == 0:
             return None
-        change, size = row_norms(after.signals - before.signals), row_norms(after.signals)
+        # The extrapolation is the last change, times nearly one.
+        change, size = row_norms(after.ahead - after.signals), row_norms(after.signals)
         return (change.sum(1) <= 1e-5 * size.sum(1)).all(1)
 
     def postprocess(self, problem: MagnitudeProblem, state: State) -> DoAResult:
@@ -183,16 +186,24 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         if self.fine_grid:
             angles = self._on_fine_grid(problem, signals, angles, valid)
         angles = peaks.padded(angles, valid).gather(1, peaks.ascending_order(angles, valid))
-        return DoAResult(angles, valid.sum(1), spectrum, ~valid[:, 0] | valid[:, -1])
+        return DoAResult(angles, valid.sum(1), spectrum, self._ambiguous(problem, valid.sum(1)))
 
     def refined(self, problem: MagnitudeProblem, result: DoAResult) -> DoAResult:
         """Maximum likelihood from the angles found. The spectrum stays that of the iteration."""
         fit = refine_magnitudes(self.array, problem.y, result.angles)
         count = fit.angles.isfinite().sum(1)
-        ambiguous = (count == 0) | (count == self.max_sources)
+        ambiguous = self._ambiguous(problem, count)
         return replace(
             result, angles=fit.angles, count=count, ambiguous=ambiguous, angle_std=fit.angle_std
         )
+
+    def _ambiguous(self, problem: MagnitudeProblem, count: Tensor) -> Tensor:
+        """No source, or so many that one more could not have been found."""
+        most = self.max_sources
+        if self.unfolded:
+            # A few layers find only what a subspace start holds.
+            most = min(most, most_sources(self.array, problem.y.shape[2]))
+        return (count == 0) | (count >= most)
 
     def _angles(self, like: Tensor) -> Tensor:
         return setup.grid_angles(self.array, self.grid_step, like)
@@ -213,7 +224,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         start = start.repeat_interleave(len(offsets), 1)
         fine = replace(problem, atoms=Factored.plain(atoms), norm=norm)
         limit = self.layers if self.unfolded else self.iterations
-        state = State(start[:, :, None], start[:, :, None])
+        state = State(start[:, :, None], start[:, :, None].clone())
         end = iterate(fine, state, self._step, limit, like=angles).state
         mass = row_norms(end.signals).view_as(grid)
         shift = ratio((mass * offsets).sum(2), mass.sum(2))

@@ -10,8 +10,8 @@ scenes:
     off_grid: 0.0
     pairs: 0.7
     snr: [-2, 4]
-  - {<<: *profile}
-  - {<<: *profile, snr: [0, 14], off_grid: 0.2}
-  - {<<: *profile, snr: [10, 24]}
+  - {<<: *profile, snr: [-2, 14]}
+  - {<<: *profile, snr: [0, 24], off_grid: 0.2}
+  - {<<: *profile, snr: [8, 24], pairs: 1.0}
   - {<<: *profile, samples: [128, 512], targets: [2, 5], snr: [3, 24], off_grid: 0.2}
   - {<<: *profile, samples: 32, chirps: 8, oversample: 3, targets: [2, 5], off_grid: 0.5, snr: [0, 24]}
