@@ -110,7 +110,7 @@ def _counted_flops(meter: Meter, method: str, size: int) -> float:
         ) -> Any:
             nonlocal total
             result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
-            if name in ("mm", "bmm", "addmm", "baddbmm"):
+            if name.rstrip("_") in ("mm", "bmm", "addmm", "baddbmm"):
                 total += (8 if result.is_complex() else 2) * result.numel() * args[-1].shape[-2]
             elif name == "_fft_c2c":
                 points = math.prod(result.shape[axis] for axis in args[1])

@@ -41,7 +41,10 @@ def subspace_angles(array: DualULA, basis: Tensor, count: int) -> Tensor:
     """``(B, count)``: the ``count`` angles whose pairs best fit the span of ``basis``."""
     basis = basis[..., : count * (count - 1)]
     grid, atoms = table(_coarse_grid, array, like=basis), table(_coarse_atoms, array, like=basis)
-    inside = power(scaled(atoms.mT, basis.mT[:, :, None]) @ atoms.conj()).sum(1)
+    # One vector at a time, since a large array's pairs would fill the memory otherwise.
+    inside = sum(
+        power(scaled(atoms.mT, vector[:, None]) @ atoms.conj()) for vector in basis.unbind(2)
+    )
     scores = inside * table(_pair_weights, array, like=basis)  # (B, G, G), from 0 to 1
 
     highest = max_pool2d(scores[:, None], 3, 1, 1)[:, 0]
