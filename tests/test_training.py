@@ -242,6 +242,18 @@ def test_compare_always_has_the_three_rows(tmp_path):
         compare(config("compare", tmp_path, "solver=ros", "checkpoint=rocs"))
 
 
+@pytest.mark.parametrize("kept", ["classical", "untrained", "unfolded", None])
+def test_compare_with_rows_removed(kept, tmp_path):
+    removed = {"classical", "classical-cut", "untrained", "unfolded"} - {kept}
+    overrides = [f"models.{name}=null" for name in sorted(removed)]
+    cfg = config("compare", tmp_path, "solver=cfn-ao", "trials=10", *overrides)
+    if kept:
+        assert [row["model"] for row in compare(cfg)] == [kept]
+    else:
+        with pytest.raises(unfold.InputError, match="at least one row"):
+            compare(cfg)
+
+
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_builds_its_scenes_and_models(name, tmp_path):
     cfg = config("compare", tmp_path, f"experiment={name}")

@@ -12,7 +12,7 @@ sweep:
     - {label: 2.5, set: {scene.angles: [5.1, 7.6]}}
     - {label: 4.0, set: {scene.angles: [5.1, 9.1]}}
   label: separation (degrees)
-  metrics: [all_within_pct, error_deg]
+  metrics: [all_within_pct, error_deg, angle_mse_db]
 scene: {jitter: 0.5, snr: -6, sources: 2, magnitudes: [1, 1]}
 trials: 500
 models:

@@ -60,6 +60,7 @@ class Board:
 
     def report(
         self,
+        network: AnySolver,
         models: Mapping[str, AnySolver],
         rows: Sequence[tables.Row],
         problems: Sequence[Batch],
@@ -70,14 +71,15 @@ class Board:
         """The closing comparison, also saved as ``comparison.png``.
 
         Args:
-            models: By name, with ``unfolded`` among them.
+            network: The trained model, whose constants are charted.
+            models: Those to draw, by name.
             rows: Each model's name, under ``model``, followed by its summarised scores.
             problems: What the curves and the example are drawn from.
             metrics: Scores a result.
             settings: Shown as hyperparameters.
             step: The training step.
         """
-        headline, network = list(rows[0])[1], models["unfolded"]
+        headline = list(rows[0])[1]
         shallow = [name for name in ("unfolded", "classical-cut") if name in models]
         by_layer = {name: error_by_layer(models[name], problems, metrics) for name in shallow}
         for row in rows:

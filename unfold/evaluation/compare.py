@@ -37,6 +37,8 @@ def compare(cfg: DictConfig, trained: AnySolver, load: Callable[[str], AnySolver
     progress = _Progress(folder / "progress.json", cfg, trained)
     values = list(sweep["values"]) if sweep else [None]
     names = [name for name, model in cfg.models.items() if model is not None]
+    if all("bound" in name for name in names):
+        raise InputError("models has no solver left to compare; keep at least one row")
     rows = []
     for value, name in tqdm([(v, n) for v in values for n in names], desc="compare", disable=None):
         point = _at(cfg, value)
@@ -64,7 +66,7 @@ def compare(cfg: DictConfig, trained: AnySolver, load: Callable[[str], AnySolver
         models = {name: _model(cfg, name, trained, problems[0]) for name in names if name in _DRAWN}
         compared = [brief(row) for row in rows if "bound" not in row["model"]]
         settings = {"solver": cfg.name, "trials": cfg.trials, "seed": cfg.seed}
-        board.report(models, compared, problems, make(cfg.metrics), settings)
+        board.report(trained, models, compared, problems, make(cfg.metrics), settings)
     board.close()
     progress.path.unlink()
     return rows

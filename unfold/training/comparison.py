@@ -51,9 +51,8 @@ class Comparison(lightning.Callback):
         }
         rows = [{"model": name, **values} for name, values in scores.items()]
         models = {name: rival.to(best.device) for name, rival in self.rivals.items()}
-        self.board.report(
-            models | {"unfolded": best}, rows, self.problems, module.metrics, settings, step
-        )
+        models["unfolded"] = best
+        self.board.report(best, models, rows, self.problems, module.metrics, settings, step)
         return rows
 
     def _score_rivals(self, module: Unfolding) -> None:
