@@ -15,14 +15,43 @@ from unfold.files import atomic
 from unfold.scenes.base import Batch
 
 FLOOR_DB = -50
+AXIS_LABELS = {
+    "all_within_pct": "trials with all sources right (%)",
+    "amplitude_nmse_db": "amplitude NMSE (dB)",
+    "angle_mse_db": "angle MSE (dB of degrees²)",
+    "angle_rmse_deg": "angle RMSE (degrees)",
+    "count_right_pct": "count right (%)",
+    "error_db": "image error (dB)",
+    "error_deg": "error with misses charged (degrees)",
+    "found": "targets found",
+    "magnitude_mse_db": "magnitude MSE (dB)",
+    "range_mse_db": "frequency MSE (dB of bins²)",
+    "rmse": "RMSE (m)",
+    "sidelobe_db": "sidelobe power (dB)",
+}
 
 
 def colour(name: str, others: Sequence[str] = ()) -> str:
-    """The same colour for a model in every figure."""
+    """The same colour for a model in every figure, and for the forms of one algorithm."""
     fixed = {"unfolded": "C0", "classical": "C1", "classical-cut": "C7", "unfolded-refined": "C2"}
     spare = ["C3", "C4", "C5", "C6", "C8", "C9", "navy", "olive", "teal"]
-    rest = [other for other in others if other not in fixed]
-    return fixed.get(name) or spare[rest.index(name) % len(spare) if name in rest else 0]
+    families = list(
+        dict.fromkeys(_family(other) for other in (*others, name) if other not in fixed)
+    )
+    return fixed.get(name) or spare[families.index(_family(name)) % len(spare)]
+
+
+def _family(name: str) -> str:
+    return name.removeprefix("full-").removesuffix("-classical").removesuffix("-unfolded")
+
+
+def _line(name: str, others: Sequence[str]) -> dict[str, Any]:
+    """Dotted for full precision, dashed for a bound or a variant's classical form."""
+    dashed = "bound" in name or name.endswith("-classical")
+    style = ":" if name.startswith("full-") else "--" if dashed else "-"
+    if "bound" in name:
+        return {"color": "k", "linestyle": style, "zorder": 3}
+    return {"color": colour(name, others), "linestyle": style, "marker": "o", "markersize": 3}
 
 
 def save(figure: Figure, path: str | Path) -> None:
@@ -77,15 +106,18 @@ def verdict(rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]
             depth.axhline(row[metric], color=colour("classical"), linestyle="--", label=label)
     depth.set(title=f"{metric} against layer", xlabel="layer")
     depth.xaxis.set_major_locator(MaxNLocator(integer=True))
-    depth.legend(fontsize=8)
+    if depth.lines:
+        depth.legend(fontsize=8)
     figure.suptitle(f"Lowest error: {min(rows, key=lambda row: row[metric])['model']}")
     return figure
 
 
 def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) -> Figure:
     """Each metric against the swept value, with 95 % intervals and the bound."""
-    figure = new(3 + 4.5 * len(metrics), 4.2)
     names = list(dict.fromkeys(row["model"] for row in rows))
+    if len({row["value"] for row in rows}) == 1:
+        return _one_point(rows, f"{label}: {rows[0]['value']}", metrics)
+    figure = new(3 + 4.5 * len(metrics), 4.2)
     lines = {}
     for axes, metric in zip(
         figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True
@@ -98,19 +130,34 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
                 [row[key] for row in points]
                 for key in ("value", metric, f"{metric}_low", f"{metric}_high")
             )
-            if "bound" in name:
-                (lines[name],) = axes.plot(x, y, "k:" if "full" in name else "k--")
-                continue
-            (lines[name],) = axes.plot(x, y, "o-", markersize=3, color=colour(name, names))
-            axes.fill_between(x, low, high, color=colour(name, names), alpha=0.15, linewidth=0)
+            (lines[name],) = axes.plot(x, y, **_line(name, names))
+            if "bound" not in name:
+                axes.fill_between(x, low, high, color=colour(name, names), alpha=0.12, linewidth=0)
         linear = metric.endswith(("_db", "_pct", "found"))
-        axes.set(xlabel=label, ylabel=metric, yscale="linear" if linear else "log")
+        axes.set(xlabel=label, ylabel=AXIS_LABELS.get(metric, metric))
+        axes.set_yscale("linear" if linear else "log")
         if log:
             axes.set_xscale("log")
         if isinstance(rows[0]["value"], str):
             axes.tick_params(axis="x", labelrotation=20)
         axes.grid(alpha=0.3)
     figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize=9)
+    return figure
+
+
+def _one_point(rows: Sequence[Row], title: str, metrics: Sequence[str]) -> Figure:
+    """A sweep of one value has no curves, so each model gets a row."""
+    figure, names = new(3 + 4.5 * len(metrics), 4.2), [row["model"] for row in rows]
+    panels = figure.subplots(1, len(metrics), squeeze=False, sharey=True)[0]
+    for axes, metric in zip(panels, metrics, strict=True):
+        for row in (row for row in rows if metric in row):
+            name, shade = row["model"], _line(row["model"], names)["color"]
+            axes.plot([row[f"{metric}_low"], row[f"{metric}_high"]], [name, name], color=shade)
+            axes.plot([row[metric]], [name], "o", color=shade)
+        axes.set_xlabel(AXIS_LABELS.get(metric, metric))
+        axes.grid(alpha=0.3)
+    panels[0].invert_yaxis()
+    figure.suptitle(title)
     return figure
 
 

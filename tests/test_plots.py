@@ -1,0 +1,21 @@
+from unfold.evaluation import plots
+
+MODELS = ["iaa-classical", "iaa-unfolded", "full-iaa", "slim-classical", "periodogram", "bound"]
+
+
+def rows(values):
+    return [
+        {"value": value, "model": model, "found": n, "found_low": n - 1, "found_high": n + 2}
+        for value in values
+        for n, model in enumerate(MODELS)
+    ]
+
+
+def test_every_model_of_a_sweep_has_its_own_line():
+    lines = plots.sweep(rows([0, 10]), "SNR", ["found"], log=False).axes[0].lines
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == len(MODELS)
+
+
+def test_a_sweep_of_one_value_shows_its_intervals():
+    lines = plots.sweep(rows([15]), "SNR", ["found"], log=False).axes[0].lines
+    assert [list(line.get_xdata()) for line in lines[::2]] == [[n - 1, n + 2] for n in range(6)]
