@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from unfold.evaluation.tables import Row
 from unfold.files import atomic
@@ -115,8 +115,9 @@ def verdict(rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]
 def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) -> Figure:
     """Each metric against the swept value, with 95 % intervals and the bound."""
     names = list(dict.fromkeys(row["model"] for row in rows))
-    if len({row["value"] for row in rows}) == 1:
-        return _one_point(rows, f"{label}: {rows[0]['value']}", metrics)
+    values = list(dict.fromkeys(row["value"] for row in rows))
+    if len(values) == 1:
+        return _one_point(rows, f"{label}: {values[0]}", metrics)
     figure = new(3 + 4.5 * len(metrics), 4.2)
     lines = {}
     for axes, metric in zip(
@@ -138,8 +139,8 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
         axes.set_yscale("linear" if linear else "log")
         if log:
             axes.set_xscale("log")
-        if isinstance(rows[0]["value"], str):
-            axes.tick_params(axis="x", labelrotation=20)
+            axes.xaxis.set_minor_locator(NullLocator())
+        axes.set_xticks(values, [str(v) for v in values], rotation=20 * isinstance(values[0], str))
         axes.grid(alpha=0.3)
     figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize=9)
     return figure
