@@ -1,6 +1,7 @@
 """What must hold for all solvers, in both modes."""
 
 import copy
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -175,7 +176,7 @@ def test_checkpointing_stores_less():
 
 
 class WithoutDriver(TorchFunctionMode):
-    """Indexing and a few methods ask a CPU build for a CUDA driver, even for fake tensors.
+    """Indexing and a few methods ask for a CUDA driver, even for fake tensors.
 
     Those run on fake CPU twins. Every other operation still refuses to mix devices.
     """
@@ -191,7 +192,7 @@ class WithoutDriver(TorchFunctionMode):
         try:
             return function(*args, **kwargs or {})
         except RuntimeError as error:
-            if "not linked with support for cuda" not in str(error):
+            if not re.search("not linked with support for cuda|(CUDA|NVIDIA) driver", str(error)):
                 raise
         if function is torch.Tensor.to:
             dtype = next(
