@@ -5,5 +5,5 @@ defaults:
 device: cpu
 sections: [rivals, kernels, scale, tiles, frames]
 methods: [rocs, ros, rocs-doa, spice, likes, slim, iaa, toybar, cfn-ao]
-budget: 2.0  # seconds of repeats for each median
+budget: 3.0  # seconds of repeats for each median
 output: runs/benchmark

@@ -5,6 +5,7 @@ The tests hold the solvers to these, and the benchmark times the solvers against
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg.blas import zherk
 from scipy.special import log_ndtr
 
 Array = np.ndarray
@@ -125,12 +126,13 @@ def one_bit_spice(
     z: Array, h: Array, b: Array, variant: str, steps: int = 150, epsilon: float = 1e-4
 ) -> tuple[Array, float, Array]:
     """Table I of the weighted SPICE paper: ``β``, ``η`` and ``p``."""
-    beta, eta, adjoint = np.full(b.shape[1], 1e-3 + 1e-3j), 0.0, b.conj().T.copy()
+    beta, eta, adjoint = np.full(b.shape[1], 1e-3 + 1e-3j), 0.0, b.conj().T
     p = abs(beta) ** 2
     for _ in range(steps):
         x = _parts(z) * _parts(b @ beta - eta * h)
         g = (_parts(z) * (x + np.exp(-(x**2) / 2 - log_ndtr(x)) / np.sqrt(2 * np.pi))).view(complex)
-        factor = cho_factor((b * p) @ adjoint + 2 * np.eye(len(z)), lower=True)
+        covariance = zherk(1, np.sqrt(p)[:, None] * adjoint, trans=2, lower=True)  # B P Bᴴ
+        factor = cho_factor(covariance + 2 * np.eye(len(z)), lower=True)
         v1, v2 = cho_solve(factor, h), cho_solve(factor, g)
         eta = max(0, -np.vdot(h, v2).real / np.vdot(h, v1).real)
         beta = p * (adjoint @ (eta * v1 + v2))
