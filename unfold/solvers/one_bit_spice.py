@@ -23,6 +23,9 @@ from unfold.solvers.spice_covariance import Covariance, first_start, require_mem
 
 # Powers this far below the noise change nothing, and lower ones would be slow subnormal numbers.
 FAINTEST = 1e-18
+# On a large frame a learned exponent can lift N p beyond this. R is then too ill-conditioned for
+# the diagonal preconditioner of two dimensions.
+STRONGEST = 2e5
 SHORT_RECORD = 256
 
 
@@ -130,7 +133,9 @@ class OneBitSpice(SpiceFamily[State]):
         update = (samples * update).clamp_min(FAINTEST * samples)
         # 1bSLIM grows from ε alone, and a short record has too little gain to lift a small one.
         lift = 1 if self.unfolded or self.literal else max(1, SHORT_RECORD / samples)
-        update = (layer.gain * update**layer.exponent + lift * layer.epsilon) / samples
+        update = layer.gain * update**layer.exponent + lift * layer.epsilon
+        capped = self.unfolded and radar.chirps > 1
+        update = (update.clamp_max(STRONGEST) if capped else update) / samples
         if self.unfolded or layer.blur:
             # Power that has left a grid point cannot return, so a misplaced peak would stay put.
             for axis in (2, 1) if radar.chirps > 1 else (2,):
