@@ -1,4 +1,4 @@
-"""The commands on public captures. Reference values come from each data set's SOURCE.md."""
+"""The commands on public captures, against full-precision processing or surveyed truth."""
 
 import numpy as np
 import pytest
