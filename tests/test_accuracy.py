@@ -209,8 +209,6 @@ def test_localisation_baselines_reach_scipys_minimum(solver, cost):
 
 def test_unfolded_spice_stays_accurate_when_its_powers_grow_large():
     scene = scenes.RadarScene(samples=32, chirps=32, oversample=2, targets=3, off_grid=0, snr=10)
-    batch = scene.sample(2)
     # A steep exponent stands in for a frame too large for a quick test.
-    exponents = [1.0] * 13 + [3.0, 1.0]
-    solver = unfold.load("slim", radar=batch.setup["radar"], exponent=exponents)
-    assert image_metrics(solver(**batch.inputs), batch)["error_db"].value() < -15
+    solver = unfold.load("slim", exponent=[1.0] * 13 + [3.0, 1.0])
+    assert scores(solver, scene, image_metrics, 2)["error_db"] < -15

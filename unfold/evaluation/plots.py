@@ -33,6 +33,8 @@ AXIS_LABELS = {
 
 def colour(name: str, others: Sequence[str] = ()) -> str:
     """The same colour for a model in every figure, and for the forms of one algorithm."""
+    if "bound" in name:
+        return "k"
     fixed = {"unfolded": "C0", "classical": "C1", "classical-cut": "C7", "unfolded-refined": "C2"}
     spare = ["C3", "C4", "C5", "C6", "C8", "C9", "navy", "olive", "teal"]
     families = list(
@@ -49,9 +51,8 @@ def _line(name: str, others: Sequence[str]) -> dict[str, Any]:
     """Dotted for full precision, dashed for a bound or a variant's classical form."""
     dashed = "bound" in name or name.endswith("-classical")
     style = ":" if name.startswith("full-") else "--" if dashed else "-"
-    if "bound" in name:
-        return {"color": "k", "linestyle": style, "zorder": 3}
-    return {"color": colour(name, others), "linestyle": style, "marker": "o", "markersize": 3}
+    marks = {"zorder": 3} if "bound" in name else {"marker": "o", "markersize": 3}
+    return {"color": colour(name, others), "linestyle": style, **marks}
 
 
 def save(figure: Figure, path: str | Path) -> None:
@@ -152,7 +153,7 @@ def _one_point(rows: Sequence[Row], title: str, metrics: Sequence[str]) -> Figur
     panels = figure.subplots(1, len(metrics), squeeze=False, sharey=True)[0]
     for axes, metric in zip(panels, metrics, strict=True):
         for row in (row for row in rows if metric in row):
-            name, shade = row["model"], _line(row["model"], names)["color"]
+            name, shade = row["model"], colour(row["model"], names)
             axes.plot([row[f"{metric}_low"], row[f"{metric}_high"]], [name, name], color=shade)
             axes.plot([row[metric]], [name], "o", color=shade)
         axes.set_xlabel(AXIS_LABELS.get(metric, metric))
