@@ -21,7 +21,7 @@ _HOMES = {
     "physics.planes": ["PlanarArray", "UCA"],
     "physics.quantizers": ["quantize"],
     "physics.radars": ["LFMCW", "PMCW", "m_sequence"],
-    "solvers.cfn_ao.problem": ["Status"],
+    "refine.positions.problem": ["Status"],
     "solvers.cfn_ao.solver": ["CFNAO"],
     "solvers.spice.one_bit": ["OneBitSpice"],
     "solvers.rocs.solver": ["ROCS"],
@@ -68,7 +68,7 @@ if TYPE_CHECKING:
     from unfold.physics.radars import LFMCW as LFMCW
     from unfold.physics.radars import PMCW as PMCW
     from unfold.physics.radars import m_sequence as m_sequence
-    from unfold.solvers.cfn_ao.problem import Status as Status
+    from unfold.refine.positions.problem import Status as Status
     from unfold.solvers.cfn_ao.solver import CFNAO as CFNAO
     from unfold.solvers.rocs.doa import ROCSDoA as ROCSDoA
     from unfold.solvers.rocs.solver import ROCS as ROCS

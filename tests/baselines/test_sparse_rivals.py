@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 
 from unfold import baselines, scenes
 from unfold.errors import InputError
-from unfold.solvers.rocs.problem import sparse_problem
+from unfold.refine.sparse.problem import sparse_problem
 
 SOLVERS = [
     baselines.GPSP(3, 0.05, ridge=1, iterations=60),

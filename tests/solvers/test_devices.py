@@ -21,7 +21,7 @@ from unfold.core.solver import Solver
 from unfold.evaluation import bound_scores
 from unfold.evaluation.trials import run
 from unfold.numerics import devices, tracing
-from unfold.solvers.rocs.problem import SparseProblem
+from unfold.refine.sparse.problem import SparseProblem
 from unfold.solvers.spice.imaging import VARIANTS
 
 

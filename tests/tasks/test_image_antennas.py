@@ -6,8 +6,8 @@ import torch
 from scipy.stats import gamma
 
 import unfold
-from unfold.solvers.spice import target_fit
-from unfold.solvers.spice.target_evidence import evidence
+from unfold.refine.targets import target_fit
+from unfold.refine.targets.evidence import evidence
 from unfold.stress.frames import Rig, Target
 
 FOUR = (0, 0.5, 1, 1.5)

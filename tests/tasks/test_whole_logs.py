@@ -10,7 +10,7 @@ import torch
 import unfold
 from unfold import Status, baselines
 from unfold.io.labelled import RangeLog
-from unfold.solvers.cfn_ao.ellipse import in_ellipse
+from unfold.refine.positions.ellipse import in_ellipse
 from unfold.stress.locate import Log
 from unfold.tasks.locate.batches import batches
 

@@ -14,9 +14,9 @@ from unfold.errors import InputError
 from unfold.numerics.thresholds import Number
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import Grid
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
 from unfold.solvers.rocs.doa import ROCSDoA
 from unfold.solvers.rocs.doa_paper import Algorithm
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
 
 
 @dataclass

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult
+from unfold.refine.sparse.problem import SparseProblem, SparseResult
 
 
 def measure(problem: SparseProblem, x: Tensor) -> Tensor:

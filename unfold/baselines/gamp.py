@@ -13,7 +13,7 @@ from unfold.core import checks
 from unfold.core.constants import Layer
 from unfold.errors import InputError
 from unfold.numerics import probit
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
 
 # The relative change in x that ends a run.
 TOLERANCE = 1e-4

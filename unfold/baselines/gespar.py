@@ -14,7 +14,7 @@ from unfold.core.constants import Layer
 from unfold.errors import InputError
 from unfold.numerics.thresholds import power, ratio, row_norms
 from unfold.physics.arrays import DualULA
-from unfold.solvers.directions.problem import DoAResult
+from unfold.refine.directions.problem import DoAResult
 from unfold.solvers.toybar.setup import grid_angles
 
 # Magnitudes do not see a snapshot's common phase, so its normal equations need a ridge. This is

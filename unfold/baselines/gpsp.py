@@ -12,7 +12,7 @@ from unfold.core import checks
 from unfold.core.batching import where
 from unfold.core.constants import Layer
 from unfold.errors import InputError
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
 
 # The line search tries this many steps, each this share of the last.
 TRIES, SHRINK = 15, 0.25

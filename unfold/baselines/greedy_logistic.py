@@ -8,8 +8,8 @@ from torch import Tensor
 from unfold.baselines.base import Baseline
 from unfold.core import checks
 from unfold.core.constants import Layer
-from unfold.solvers.rocs.logistic import Logistic
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, sparse_problem, sparse_result
+from unfold.refine.sparse.logistic import Logistic
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, sparse_problem, sparse_result
 
 
 @dataclass

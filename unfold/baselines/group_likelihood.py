@@ -14,7 +14,7 @@ from unfold.numerics.devices import on_host
 from unfold.numerics.thresholds import inner, median, ratio, row_norms, scaled
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import degrees
-from unfold.solvers.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
+from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
 
 POINTS_PER_BEAM = 4
 

@@ -10,10 +10,10 @@ from unfold.baselines.base import Baseline
 from unfold.core import checks
 from unfold.core.constants import Layer
 from unfold.errors import InputError
-from unfold.fitting.gauss_newton import Dense
-from unfold.solvers.cfn_ao.problem import Paths, PositionResult, RangeProblem, range_problem
+from unfold.refine.gauss_newton import Dense
+from unfold.refine.positions.problem import Paths, PositionResult, RangeProblem, range_problem
+from unfold.refine.positions.starts import closed_form
 from unfold.solvers.cfn_ao.restart import run_once
-from unfold.solvers.cfn_ao.starts import closed_form
 
 # In units of the stations' spread: the longest step, and the step that ends a run.
 REACH, TOLERANCE = 0.5, 5e-6

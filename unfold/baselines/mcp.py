@@ -10,7 +10,7 @@ from unfold.baselines import dense
 from unfold.baselines.spectra import Direct, Nothing
 from unfold.core import checks
 from unfold.numerics.thresholds import ratio
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, sparse_problem
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, sparse_problem
 
 BISECTIONS = 40
 

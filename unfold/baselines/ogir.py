@@ -14,7 +14,7 @@ from unfold.numerics import peaks, probit
 from unfold.numerics.thresholds import inner, power, ratio, root, row_norms, scaled
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import degrees
-from unfold.solvers.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
+from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
 
 # Rows with less than this share of the strongest row's power keep their angles.
 FAINT = 1e-5

@@ -12,7 +12,7 @@ from unfold.errors import InputError
 from unfold.numerics import peaks
 from unfold.physics.arrays import DualULA
 from unfold.physics.grid import degrees
-from unfold.solvers.directions.problem import DoAResult
+from unfold.refine.directions.problem import DoAResult
 from unfold.solvers.toybar.paper import MagnitudeProblem
 from unfold.solvers.toybar.solver import ToyBar
 

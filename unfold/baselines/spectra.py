@@ -17,8 +17,8 @@ from unfold.numerics.thresholds import power, root, scaled
 from unfold.physics.arrays import ULA, Array
 from unfold.physics.quantizers import linearised
 from unfold.physics.radars import Radar
+from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
 from unfold.solvers.directions.finder import DirectionFinder
-from unfold.solvers.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
 from unfold.solvers.spice.imaging import FrameProblem, ImageResult, frame_problem
 
 

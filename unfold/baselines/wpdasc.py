@@ -13,7 +13,7 @@ from unfold.core import checks
 from unfold.core.batching import gather_rows, one_hot
 from unfold.core.constants import Layer
 from unfold.errors import InputError
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, sparse_problem
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, sparse_problem
 
 # λ falls by this factor at each step: four decades in 200 values.
 DECAY = 1e-4 ** (1 / 199)

@@ -10,8 +10,8 @@ from unfold.evaluation.metrics import NORMAL_95, over_found
 from unfold.evaluation.scores import Score, Scores
 from unfold.numerics.thresholds import power, root
 from unfold.physics.radars import Radar
+from unfold.refine.targets.peaks import image_peaks, wrapped
 from unfold.scenes.base import Batch
-from unfold.solvers.spice.peaks import image_peaks, wrapped
 
 # A peak further than this many bins from a target, in either axis, has not found it.
 REACH = 0.5

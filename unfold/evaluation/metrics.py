@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.evaluation.matching import direction_errors, sine_errors
 from unfold.evaluation.scores import Score, Scores
+from unfold.refine.positions.ellipse import in_ellipse
 from unfold.scenes.base import Batch
-from unfold.solvers.cfn_ao.ellipse import in_ellipse
 
 # An estimate further than this many degrees from a source is a miss and a false source.
 REACH = 3.0

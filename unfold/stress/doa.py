@@ -13,8 +13,8 @@ from scipy.signal import find_peaks
 
 import unfold
 from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.refine.directions.evidence import FALSE_ALARM
 from unfold.scenes.base import complex_normal
-from unfold.solvers.directions.evidence import FALSE_ALARM
 from unfold.stress.cases import Case, Promise, Trial
 
 

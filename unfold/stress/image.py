@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import unfold
-from unfold.solvers.spice.target_evidence import FALSE_ALARM
+from unfold.refine.targets.evidence import FALSE_ALARM
 from unfold.stress.cases import Case, Promise, Trial
 from unfold.stress.frames import Rig, Target, fft_detector
 

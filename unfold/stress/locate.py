@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import least_squares
 
 import unfold
-from unfold.solvers.cfn_ao.ellipse import in_ellipse
+from unfold.refine.positions.ellipse import in_ellipse
 from unfold.stress.cases import Case, Promise, Trial
 
 # A fix misleads if it is this share of the room's diagonal off, and far outside its own ellipse:

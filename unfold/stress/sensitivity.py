@@ -11,7 +11,7 @@ import numpy as np
 
 import unfold
 from unfold.evaluation import tables
-from unfold.solvers.spice.target_evidence import FALSE_ALARM
+from unfold.refine.targets.evidence import FALSE_ALARM
 from unfold.stress.frames import Rig, Target, fft_detector
 from unfold.stress.image import scattered
 

@@ -17,7 +17,7 @@ from unfold.io.capture import Capture
 from unfold.io.results import Report
 from unfold.io.rig import save_calibration
 from unfold.physics.arrays import Array, DualULA
-from unfold.solvers.directions.calibration import A, Calibration, Reference, fit_calibration
+from unfold.refine.directions.calibration import A, Calibration, Reference, fit_calibration
 from unfold.tasks.answer import Answer, Notes
 from unfold.tasks.options import ArrayOptions, checked
 from unfold.tasks.reading import Source, paths_of

@@ -15,7 +15,7 @@ from unfold.files import files_among
 from unfold.io import axes, opening
 from unfold.io.capture import Capture
 from unfold.io.results import Report
-from unfold.solvers.rocs.problem import LEAST_EXPLAINED, SparseResult
+from unfold.refine.sparse.problem import LEAST_EXPLAINED, SparseResult
 from unfold.tasks.answer import Answer, Notes
 from unfold.tasks.gathering import Gathered, Record, table_rows
 from unfold.tasks.options import Mode, SignOptions, checked

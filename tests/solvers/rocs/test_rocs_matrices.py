@@ -8,7 +8,7 @@ from scipy.special import log_expit
 
 import unfold
 from unfold.baselines import GreedyLogistic
-from unfold.solvers.rocs.problem import sparse_problem
+from unfold.refine.sparse.problem import sparse_problem
 from unfold.stress import recover
 from unfold.stress.recover import Signs
 

@@ -10,7 +10,7 @@ from helpers import scores
 import unfold
 from unfold import scenes
 from unfold.evaluation.metrics import doa_metrics
-from unfold.solvers.directions.problem import array_problem
+from unfold.refine.directions.problem import array_problem
 from unfold.solvers.ros import off_grid
 
 QUARTER_BEAM = partial(doa_metrics, beams=0.25)

@@ -5,7 +5,7 @@ from helpers import both, solver
 
 import unfold
 from unfold import scenes
-from unfold.solvers.spice.peaks import image_peaks
+from unfold.refine.targets.peaks import image_peaks
 
 ULA, DUAL, RADAR = unfold.ULA(40), unfold.DualULA(20, 20), unfold.LFMCW(16, 8, 2)
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from unfold.core.constants import Layer, active
 from unfold.core.forms import Form
 from unfold.numerics.thresholds import MAD_TO_STD, straight_through, tamed
+from unfold.refine.positions.problem import NEAREST, Misfit, RangeProblem
 from unfold.solvers.cfn_ao import paper
 from unfold.solvers.cfn_ao.paper import State
-from unfold.solvers.cfn_ao.problem import NEAREST, Misfit, RangeProblem
 
 # In units of the stations' spread: residuals below this are rounding errors and never outliers.
 RESOLUTION = 1e-5

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import MAD_TO_STD
-from unfold.solvers.cfn_ao.problem import Misfit, Paths, RangeProblem
+from unfold.refine.positions.problem import Misfit, Paths, RangeProblem
 
 # The run ends when z changes by less than this share of its length.
 TOLERANCE = 1e-4

@@ -9,11 +9,11 @@ from torch import Tensor
 from unfold.core.batching import map_tensors, select, where
 from unfold.numerics import devices
 from unfold.numerics.tracing import is_tracing
-from unfold.solvers.cfn_ao.doubt import in_doubt
-from unfold.solvers.cfn_ao.judging import LEAD, PLENTY, judge
-from unfold.solvers.cfn_ao.problem import PositionResult, RangeProblem
-from unfold.solvers.cfn_ao.starts import scout
-from unfold.solvers.cfn_ao.status import with_status
+from unfold.refine.positions.doubt import in_doubt
+from unfold.refine.positions.judging import LEAD, PLENTY, judge
+from unfold.refine.positions.problem import PositionResult, RangeProblem
+from unfold.refine.positions.starts import scout
+from unfold.refine.positions.status import with_status
 
 # Takes a problem, its batch size and whether to keep the history, and iterates to a result.
 Run = Callable[[RangeProblem, int, bool], PositionResult]

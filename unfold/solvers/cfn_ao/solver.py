@@ -14,16 +14,16 @@ from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.numerics.thresholds import columns
 from unfold.numerics.tracing import table
+from unfold.refine.positions.ellipse import covariance
+from unfold.refine.positions.judging import judge
+from unfold.refine.positions.problem import PositionResult, RangeProblem, range_problem
+from unfold.refine.positions.refinement import refit
+from unfold.refine.positions.starts import MOST_CANDIDATES, scout
+from unfold.refine.positions.status import with_status
 from unfold.solvers.cfn_ao.additions import RESOLUTION, CFNAOForm
-from unfold.solvers.cfn_ao.ellipse import covariance
-from unfold.solvers.cfn_ao.judging import judge
 from unfold.solvers.cfn_ao.paper import State
-from unfold.solvers.cfn_ao.problem import PositionResult, RangeProblem, range_problem
-from unfold.solvers.cfn_ao.refinement import refit
 from unfold.solvers.cfn_ao.restart import run_once, run_with_restart
 from unfold.solvers.cfn_ao.site import Site, path_lengths
-from unfold.solvers.cfn_ao.starts import MOST_CANDIDATES, scout
-from unfold.solvers.cfn_ao.status import with_status
 
 PRINTED = CFNAOForm(
     first_start="origin", scale="shrinking", nearest=0.0, stop="origin", starts="one"

@@ -16,7 +16,7 @@ from unfold.physics import field_of_view
 from unfold.physics.arrays import Array
 from unfold.physics.grid import Grid
 from unfold.physics.quantizers import quantize
-from unfold.solvers.directions.problem import ArrayProblem, array_problem, evenly_spread
+from unfold.refine.directions.problem import ArrayProblem, array_problem, evenly_spread
 
 HIGHEST_FALSE_ALARM = 0.2
 # In snapshots.

@@ -11,9 +11,9 @@ from torch.nn.functional import normalize
 
 from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import Number, root
+from unfold.refine.sparse.problem import SparseProblem, keep_largest
 from unfold.solvers.directions.tanh_fit import Rounds
 from unfold.solvers.rocs import paper
-from unfold.solvers.rocs.problem import SparseProblem, keep_largest
 
 # The paper does not state the scale of A. Its c and η work best near this spectral norm.
 CLASSICAL_NORM = 0.25

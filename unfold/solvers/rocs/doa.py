@@ -12,11 +12,9 @@ from unfold.core.constants import Constant, Layer
 from unfold.core.forms import Preset
 from unfold.numerics.thresholds import row_norms
 from unfold.physics.arrays import Array
-from unfold.solvers.directions import tanh_fit
-from unfold.solvers.directions.evidence import FALSE_ALARM
-from unfold.solvers.directions.finder import DirectionFinder, check_false_alarm
-from unfold.solvers.directions.model_error import TOLERANCE
-from unfold.solvers.directions.problem import (
+from unfold.refine.directions.evidence import FALSE_ALARM
+from unfold.refine.directions.model_error import TOLERANCE
+from unfold.refine.directions.problem import (
     STATISTICS,
     ArrayProblem,
     DoAResult,
@@ -24,7 +22,9 @@ from unfold.solvers.directions.problem import (
     check_sources,
     fit_statistics,
 )
-from unfold.solvers.directions.refinement import refine_one_bit
+from unfold.refine.directions.refinement import refine_one_bit
+from unfold.solvers.directions import tanh_fit
+from unfold.solvers.directions.finder import DirectionFinder, check_false_alarm
 from unfold.solvers.rocs.doa_additions import ROCSDoAForm
 from unfold.solvers.rocs.doa_paper import State
 

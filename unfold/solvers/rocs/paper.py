@@ -9,8 +9,8 @@ from torch.nn.functional import normalize
 
 from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number
+from unfold.refine.sparse.problem import SparseProblem, keep_largest
 from unfold.solvers.directions.tanh_fit import Rounds, descent
-from unfold.solvers.rocs.problem import SparseProblem, keep_largest
 
 
 @dataclass

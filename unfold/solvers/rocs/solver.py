@@ -13,11 +13,11 @@ from unfold.core.forms import Preset
 from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.numerics.thresholds import columns, root
+from unfold.refine.sparse import refinement
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, sparse_problem, sparse_result
 from unfold.solvers.directions import tanh_fit
-from unfold.solvers.rocs import refinement
 from unfold.solvers.rocs.additions import ROCSForm
 from unfold.solvers.rocs.paper import State
-from unfold.solvers.rocs.problem import SparseProblem, SparseResult, sparse_problem, sparse_result
 
 NETWORK = ROCSForm(
     inner_steps=1,

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import inner, power, ratio, root, scaled
 from unfold.physics.grid import Grid
+from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions import search
-from unfold.solvers.directions.problem import ArrayProblem
 from unfold.solvers.directions.tanh_fit import ctanh, descent
 from unfold.solvers.ros.paper import Waveforms
 

@@ -15,8 +15,8 @@ from unfold.core.constants import Layer, Schedule, active
 from unfold.numerics.thresholds import inner, plus, power, row_norms
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
+from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions import search, tanh_fit
-from unfold.solvers.directions.problem import ArrayProblem
 from unfold.solvers.ros import rows
 from unfold.solvers.ros.magnitudes import without_noise
 from unfold.solvers.ros.on_grid import Answer

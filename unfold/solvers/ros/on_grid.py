@@ -10,8 +10,8 @@ from unfold.core.constants import Layer, Schedule
 from unfold.numerics.thresholds import power, ratio, row_norms
 from unfold.numerics.tracing import widest
 from unfold.physics.grid import Grid
+from unfold.refine.directions.problem import ArrayProblem, fit_statistics
 from unfold.solvers.directions import tanh_fit
-from unfold.solvers.directions.problem import ArrayProblem, fit_statistics
 from unfold.solvers.ros import magnitudes
 from unfold.solvers.ros.paper import Algorithm, State, Waveforms
 

@@ -24,7 +24,7 @@ from unfold.numerics.thresholds import (
     scaled,
 )
 from unfold.physics.grid import Grid
-from unfold.solvers.directions.problem import ArrayProblem
+from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions.tanh_fit import Rounds, ctanh, descent
 
 

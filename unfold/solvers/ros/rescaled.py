@@ -9,7 +9,7 @@ from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import Number, inner, ratio, root, scaled
 from unfold.numerics.tracing import widest
 from unfold.physics.grid import Grid
-from unfold.solvers.directions.problem import ArrayProblem
+from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.ros.paper import Algorithm, State, mad_rule
 
 

@@ -17,16 +17,16 @@ from unfold.core.result import result_type
 from unfold.numerics.thresholds import ratio, scaled
 from unfold.physics.arrays import Array
 from unfold.physics.grid import Grid
-from unfold.solvers.directions.evidence import FALSE_ALARM
-from unfold.solvers.directions.finder import DirectionFinder, check_false_alarm, in_slots
-from unfold.solvers.directions.model_error import TOLERANCE
-from unfold.solvers.directions.problem import (
+from unfold.refine.directions.evidence import FALSE_ALARM
+from unfold.refine.directions.model_error import TOLERANCE
+from unfold.refine.directions.problem import (
     STATISTICS,
     ArrayProblem,
     DoAResult,
     array_problem,
 )
-from unfold.solvers.directions.refinement import refine_one_bit
+from unfold.refine.directions.refinement import refine_one_bit
+from unfold.solvers.directions.finder import DirectionFinder, check_false_alarm, in_slots
 from unfold.solvers.ros.form import DECIDING, STEPPING, RoSForm
 from unfold.solvers.ros.paper import State, Waveforms
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer
-from unfold.fitting.gauss_newton import take_step
 from unfold.physics.arrays import DualULA
-from unfold.solvers.toybar.magnitude_fit import Fit, MagnitudeModel
-from unfold.solvers.toybar.waveforms import pseudo_inverse, retrieve_waveforms, with_magnitudes
+from unfold.refine.gauss_newton import take_step
+from unfold.refine.magnitudes.magnitude_fit import Fit, MagnitudeModel
+from unfold.refine.magnitudes.waveforms import pseudo_inverse, retrieve_waveforms, with_magnitudes
 
 # The longest step of any source, in degrees.
 REACH = 3.0

@@ -11,8 +11,8 @@ from unfold.numerics.subspaces import tail_energy
 from unfold.numerics.thresholds import root
 from unfold.numerics.tracing import table
 from unfold.physics.arrays import DualULA
-from unfold.solvers.toybar import pair_subspace
-from unfold.solvers.toybar.waveforms import retrieve_waveforms
+from unfold.refine.magnitudes import pair_subspace
+from unfold.refine.magnitudes.waveforms import retrieve_waveforms
 
 # The default ρ covers this many noise deviations, and at least this share of a source's gradient.
 NOISE_MARGIN, SOURCE_SHARE = 1.6, 0.033

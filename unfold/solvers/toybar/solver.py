@@ -18,12 +18,12 @@ from unfold.numerics import peaks
 from unfold.numerics.thresholds import columns, ratio, row_norms
 from unfold.numerics.tracing import widest
 from unfold.physics.arrays import ONE_LINE, DualULA, LinearArray
-from unfold.solvers.directions.problem import DoAResult
+from unfold.refine.directions.problem import DoAResult
+from unfold.refine.magnitudes.pair_subspace import most_sources
+from unfold.refine.magnitudes.refinement import refine_magnitudes
 from unfold.solvers.toybar import fine_grid, paper, setup
 from unfold.solvers.toybar.off_grid import off_grid_angles
-from unfold.solvers.toybar.pair_subspace import most_sources
 from unfold.solvers.toybar.paper import MagnitudeProblem, State
-from unfold.solvers.toybar.refinement import refine_magnitudes
 
 # A lobe with less than this share of the strongest one's mass is not a source.
 FAINTEST = 0.15

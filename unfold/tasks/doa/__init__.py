@@ -13,7 +13,7 @@ from unfold.files import files_among
 from unfold.io.results import Report
 from unfold.physics.arrays import Array, DualULA
 from unfold.physics.quantizers import linearised
-from unfold.solvers.directions.problem import DoAResult
+from unfold.refine.directions.problem import DoAResult
 from unfold.tasks import band
 from unfold.tasks.answer import Answer
 from unfold.tasks.doa import reporting, solvers

@@ -9,7 +9,7 @@ from unfold.core import checks
 from unfold.errors import InputError
 from unfold.io import geometry
 from unfold.physics.arrays import LinearArray
-from unfold.solvers.spice.target_evidence import Line
+from unfold.refine.targets.evidence import Line
 from unfold.tasks import transmitters
 from unfold.tasks.screening import Chunk
 from unfold.tasks.stream import Stream

@@ -14,7 +14,7 @@ from unfold.errors import InputError
 from unfold.files import files_among
 from unfold.io.fixes import Fix, stacked
 from unfold.io.results import Report
-from unfold.solvers.cfn_ao.problem import PositionResult, Status
+from unfold.refine.positions.problem import PositionResult, Status
 from unfold.tasks.answer import Answer, Notes
 from unfold.tasks.gathering import Gathered, Record
 from unfold.tasks.locate import altitude, reporting

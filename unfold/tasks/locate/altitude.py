@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from unfold.io.geodesy import LocalFrame
-from unfold.solvers.cfn_ao.problem import PositionResult
+from unfold.refine.positions.problem import PositionResult
 from unfold.solvers.cfn_ao.solver import CFNAO
 
 Inputs = dict[str, np.ndarray]

@@ -10,8 +10,8 @@ from unfold.errors import InputError
 from unfold.io.fixes import Fix
 from unfold.io.geodesy import LocalFrame
 from unfold.io.results import Report
-from unfold.solvers.cfn_ao.ellipse import in_ellipse
-from unfold.solvers.cfn_ao.problem import Status
+from unfold.refine.positions.ellipse import in_ellipse
+from unfold.refine.positions.problem import Status
 from unfold.tasks.answer import Notes
 from unfold.tasks.gathering import Record
 

@@ -12,8 +12,8 @@ from unfold.io.columns import METRES
 from unfold.io.fixes import Fix, stacked
 from unfold.io.geodesy import LocalFrame
 from unfold.io.range_captures import baselines
-from unfold.solvers.cfn_ao.noise import Scatter, scatter
-from unfold.solvers.cfn_ao.problem import range_problem
+from unfold.refine.positions.noise import Scatter, scatter
+from unfold.refine.positions.problem import range_problem
 from unfold.solvers.cfn_ao.site import Site
 from unfold.tasks.answer import Notes
 from unfold.tasks.locate.altitude import on_the_earth

@@ -1,0 +1,97 @@
+"""The likelihood of directions against quadrature, SciPy and differences of itself."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+import unfold
+from unfold import scenes
+from unfold.physics.field_of_view import grid_for
+from unfold.refine.directions import propagation, samples
+from unfold.refine.directions.likelihood import Likelihood
+from unfold.refine.directions.parameters import Field, Layout
+from unfold.refine.directions.problem import ArrayProblem
+from unfold.refine.directions.starts import Bits, Start
+
+
+def started(kind, scene, constant=False, power=None):
+    """A model, and its fit at a point where no parameter is zero and the sources have `power`."""
+    batch = scene.sample(1, 0).double()
+    array, inputs = batch.setup["array"], batch.inputs
+    analog = batch.truth["analog"] if kind is samples.SampleLikelihood else None
+    bits = Bits.of(ArrayProblem(inputs["y"], inputs["threshold"], analog))
+    grid = grid_for(array)
+    sines = grid.sines_of(type("Truth", (), batch.truth))
+    model = kind(grid, Layout(array, sines.shape[1], constant), 0.1)
+    start = model.start(bits, sines)
+    values = start.values
+    if power is not None:
+        scale = (power / values.powers.sum()).sqrt()
+        values = values._replace(factor=scale * values.factor, gain=scale * values.gain)
+    vector = model.layout.packed(values)
+    vector += 0.05 * torch.from_numpy(np.random.default_rng(0).normal(size=vector.shape))
+    return model, model.first(bits, start._replace(values=model.layout.unpacked(vector)))
+
+
+@pytest.fixture(autouse=True)
+def converged_sites(monkeypatch):
+    monkeypatch.setattr(propagation, "SETTLED", 1e-14)
+    monkeypatch.setattr(propagation, "MOST_SWEEPS", 100)
+
+
+# Expectation propagation is the less exact, the less noise there is beside the sources.
+@pytest.mark.parametrize(
+    ("snr", "power", "error"), [(-5, None, 2e-3), (10, 3.1, 2e-3), (10, 36, 1e-2)]
+)
+def test_signs_against_quadrature(snr, power, error):
+    scene = scenes.OneBitScene(sensors=6, snapshots=40, angles=[17], snr=snr)
+    model, fit = started(Likelihood, scene, power=power)
+    values = model.layout.unpacked(fit.vector)
+    steering = np.exp(2j * np.pi * 0.5 * (np.arange(6) - 2.5) * values.sines.item())
+    column = (1 + values.errors[0].numpy()) * steering * values.factor.item()
+    nodes, weights = special.roots_hermitenorm(60)
+    field = ((nodes[:, None] + 1j * nodes).reshape(-1, 1) * column).view(float)
+    margins = fit.y[0].numpy() * (field[:, None] - values.gain.item() * fit.threshold[0].numpy())
+    weights = np.outer(weights, weights).reshape(-1, 1) / (2 * np.pi)
+    exact = special.logsumexp(special.log_ndtr(margins).sum(2), 0, b=weights).sum()
+    assert fit.log_likelihood.item() == pytest.approx(exact, rel=error)
+
+
+def test_samples_against_a_gaussian_density(monkeypatch):
+    monkeypatch.setattr(samples, "FLOOR", 0.0)
+    scene = scenes.OneBitScene(sensors=5, snapshots=9, angles=[-20, 17])
+    model, fit = started(samples.SampleLikelihood, scene, constant=True)
+    values = model.layout.unpacked(fit.vector)
+    field = Field(model.layout, values)
+    mixing, mean = field.mixing[0].numpy(), field.centre(0 * fit.threshold)[0].numpy()
+    gain = values.gain.item()
+    density = stats.multivariate_normal(mean[0] / gain, (np.eye(10) + mixing @ mixing.T) / gain**2)
+    exact = density.logpdf(fit.threshold[0].numpy()).sum() + 90 * np.log(2 * np.pi) / 2
+    assert fit.log_likelihood.item() == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", [Likelihood, samples.SampleLikelihood])
+@pytest.mark.parametrize(
+    "scene",
+    [
+        scenes.OneBitScene(sensors=4, snapshots=12, angles=[-20, 17]),
+        scenes.PlanarScene(sensors=4, snapshots=12, angles=[-120, 17], elevations=[30, 50]),
+    ],
+    ids=["line", "plane"],
+)
+def test_the_gradient_against_differences(kind, scene):
+    model, fit = started(kind, scene, constant=True)
+    for direction in torch.from_numpy(np.random.default_rng(1).normal(size=(4, *fit.vector.shape))):
+        points = (model.layout.unpacked(fit.vector + step * direction) for step in (1e-4, -1e-4))
+        ahead, behind = (
+            model.first(fit, Start(values, fit.predicted, fit.uncertainty)) for values in points
+        )
+        slope = (ahead.log_likelihood - behind.log_likelihood).item() / 2e-4
+        assert (fit.gradient * direction).sum().item() == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", [0, 0.5, "often"])
+def test_a_false_alarm_rate_must_be_a_small_chance(rate):
+    with pytest.raises(unfold.InputError, match="false_alarm"):
+        unfold.RoS(unfold.ULA(4), refine=True, false_alarm=rate)

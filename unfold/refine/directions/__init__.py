@@ -1,0 +1,1 @@
+"""Directions from one-bit snapshots: their likelihood, its maximum and the doubts about it."""

@@ -1,0 +1,170 @@
+"""The gradient and the Fisher information of the likelihood of directions.
+
+Under its sites each snapshot is Gaussian, with the precision ``C⁻¹ = T - T W S Wᵀ T``. ``T`` holds
+the sites' precisions and ``S`` is the posterior covariance of ``w``.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import probit, small
+from unfold.numerics.thresholds import ratio, widened
+from unfold.refine.directions.parameters import Field, complexified, joined
+from unfold.refine.directions.problem import evenly_spread
+from unfold.refine.directions.propagation import CERTAIN, Posterior
+
+
+class Snapshots:
+    """Some snapshots of a record, with their sites. Sums over them come in double precision.
+
+    Args:
+        field: At the parameters for which the sites were found.
+        threshold: ``(B, Q, 2M)``.
+        given: The posterior. Its ``precision`` is the diagonal of T.
+    """
+
+    def __init__(self, field: Field, threshold: Tensor, given: Posterior) -> None:
+        self.field, self.threshold, self.given = field, threshold, given
+
+    def at_most(self, count: int) -> tuple["Snapshots", float]:
+        """So many of them in double precision, and how many each stands for."""
+        total = self.threshold.shape[1]
+        if total <= count and self.threshold.dtype == torch.float64:
+            return self, 1.0
+        chosen = evenly_spread(count, total, self.threshold)
+        some = Snapshots(self.field, self.threshold[:, chosen].double(), self.given.at(chosen))
+        return some, total / len(chosen)
+
+    @cached_property
+    def waveforms(self) -> Tensor:
+        """``(B, Q, K)``: their posterior means."""
+        return self.field.values.waveforms(self.given.mean)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """``(B, Q, M)``, as complex numbers."""
+        return torch.view_as_complex(self.given.residual.unflatten(2, (-1, 2)))
+
+    @cached_property
+    def regressors(self) -> Tensor:
+        """``(B, Q, 2K + 2)``: the posterior mean of ``[w; 1]``, as real pairs."""
+        return pad(pad(self.given.mean, (0, 1), value=1), (0, 1))
+
+    @cached_property
+    def absorbed(self) -> Tensor:
+        """``(B, Q, 2K, 2M)``: a root of ``T W S Wᵀ T``, the precision that the waveforms take."""
+        roots = small.root(self.given.covariance).mT.contiguous()
+        whitened = torch.bmm(roots.flatten(1, 2), self.field.mixing.mT.to(roots.dtype))
+        return whitened.unflatten(1, roots.shape[1:3]).mul_(self.given.precision[:, :, None])
+
+    def total_precision(self) -> Tensor:
+        """``(B, 2M, 2M)``: the sum of ``C⁻¹`` over the snapshots."""
+        rows, diagonal = self.absorbed.flatten(1, 2), self.given.precision.sum(1).diag_embed()
+        return torch.baddbmm(diagonal, rows.mT, rows, alpha=-1).double()
+
+    @cached_property
+    def filtered(self) -> Tensor:
+        """``(B, 2M, 2K)``: the sum of ``C⁻¹ W = T W S`` over the snapshots."""
+        covariance = self.given.covariance
+        summed = torch.bmm(self.given.precision.mT, covariance.flatten(2))
+        return (self.field.mixing[..., None] * summed.unflatten(2, covariance.shape[2:])).sum(2)
+
+    def pull(self) -> Tensor:
+        """``(B, M, K + 1)``: the gradient in the matrix that takes ``[w; 1]`` to the field."""
+        by_entry = widened(torch.bmm(self.given.residual.mT, self.regressors))
+        return complexified(by_entry - pad(self.filtered, (0, 2)))
+
+
+def gradient(snapshots: Snapshots) -> Tensor:
+    """``(B, P)``. It is exact once the sites have converged."""
+    columns, rows = snapshots.field.derivatives
+    by_parameter = (torch.bmm(columns, snapshots.pull().conj()) * rows).real.sum(2)
+    by_gain = -(snapshots.given.residual * snapshots.threshold).sum((1, 2))
+    return torch.cat([by_parameter, by_gain[:, None]], 1)
+
+
+def information(snapshots: Snapshots) -> Tensor:
+    """``(B, P, P)``: ``Σ Jᵀ C⁻¹ J`` for the field's Jacobian J, plus what its spread tells."""
+    field, precision, threshold = snapshots.field, snapshots.given.precision, snapshots.threshold
+    changes, pairs = field.changes, snapshots.regressors
+
+    # Jᵀ T J, through each sensor's weighted moments of the regressors.
+    products = (pairs[..., None] * pairs[:, :, None]).flatten(2)
+    moments = torch.bmm(precision.mT, products).unflatten(2, (pairs.shape[2], -1))
+    weighted, flat = (changes.transpose(1, 2) @ moments).transpose(1, 2), changes.flatten(2)
+    total = pad(torch.bmm(weighted.flatten(2), flat.mT), (0, 1, 0, 1))
+    by_gain = precision * threshold
+    with_gain = torch.bmm(flat, torch.bmm(by_gain.mT, pairs).flatten(1)[..., None])
+    total[:, :-1, -1] = total[:, -1, :-1] = -with_gain[..., 0]
+    total[:, -1, -1] = (by_gain * threshold).sum((1, 2))
+    if not field.layout.count:
+        return total
+
+    # Less what a change of each snapshot's waveforms could do as well.
+    (columns, rows), absorbed = field.derivatives, snapshots.absorbed
+    overlaps = torch.bmm(joined(absorbed).flatten(1, 2), columns.mH).unflatten(
+        1, absorbed.shape[1:3]
+    )
+    mimicked = (overlaps * torch.bmm(joined(pairs), rows.mT).conj()[:, :, None]).real
+    mimicked = torch.cat([mimicked, -(absorbed @ threshold[..., None])], 3).flatten(1, 2)
+    total.baddbmm_(mimicked.mT, mimicked, alpha=-1)
+
+    # A change of W along its own columns alters the field's variance, which counts twice.
+    of_mixing = changes[..., :-2]
+    stretch = snapshots.filtered.mT[:, None] @ of_mixing
+    stretch = (stretch + stretch.mT).flatten(2)
+    total[:, :-1, :-1].add_(torch.bmm(stretch, stretch.mT), alpha=1 / (4 * precision.shape[1]))
+    return total
+
+
+def with_floor(curvature: Tensor, snapshots: Snapshots, floor: float) -> Tensor:
+    """Add, in place, what the factor would be told if each ``w`` had ``floor`` more power.
+
+    A source whose power has fallen to zero, or one that is coherent with another, would otherwise
+    leave the factor without curvature.
+    """
+    factor = snapshots.field.layout.slices["factor"]
+    own = snapshots.field.changes[:, factor, :, :-2]
+    pulled = snapshots.total_precision()[:, None] @ own
+    curvature[:, factor, factor].add_(torch.bmm(pulled.flatten(2), own.flatten(2).mT), alpha=floor)
+    return curvature
+
+
+def scatter(snapshots: Snapshots) -> Tensor:
+    """``(B, P, P)``: the scatter of the snapshots' own gradients about their mean.
+
+    It is the information that the signs really hold, but it takes many more snapshots than
+    parameters to measure. :func:`information` needs few, and is too high in some directions.
+    """
+    given, field = snapshots.given, snapshots.field
+    spread = (given.covariance.flatten(1, 2) @ field.mixing.mT).unflatten(
+        1, given.covariance.shape[1:3]
+    )
+    by_entry = snapshots.regressors[..., None] * given.residual[:, :, None]
+    by_entry[:, :, :-2].addcmul_(spread, given.precision[:, :, None], value=-1)
+    by_gain = -(given.residual * snapshots.threshold).sum(2, keepdim=True)
+    scores = torch.cat([by_entry.flatten(2) @ field.changes.mT.flatten(2).mT, by_gain], 2)
+    scores -= scores.mean(1, keepdim=True)
+    return scores.mT @ scores
+
+
+def at_true_scale(curvature: Tensor, scaling: Tensor, snapshots: Snapshots) -> Tensor:
+    """The information ``(B, P, P)``, corrected along ``scaling``, which scales the whole field.
+
+    Sites make the noise level look as well known as unquantised samples would. Signs tell it only
+    where they disagree with the field, so without this a fit creeps towards a high SNR.
+    """
+    given = snapshots.given
+    spread = given.uncertainty + 1
+    margins = (given.predicted * spread.rsqrt()).clamp_(-CERTAIN, CERTAIN)
+    of_each = probit.moderate_hazard(torch.stack([margins, -margins])).prod(0)
+    told = ((given.precision > 0) * of_each * (margins / spread).square()).sum((1, 2))
+    along = (curvature @ scaling[..., None])[..., 0]
+    assumed = (scaling * along).sum(1)
+    # At a low SNR the predictions grow with the square of the scale, which tells up to twice
+    # as much. This factor lies between that and a high SNR's.
+    excess = ratio((assumed - 1.4 * told).clamp_min(0), assumed.square())
+    return curvature - excess[:, None, None] * along[..., None] * along[:, None]

@@ -1,0 +1,136 @@
+"""Where a fit of the likelihood of directions starts: from the signs, or from a larger fit."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.numerics import schur
+from unfold.numerics.thresholds import power, ratio, widened
+from unfold.physics.arrays import Array
+from unfold.physics.quantizers import linearised
+from unfold.refine.directions.parameters import Field, Layout, Parameters, joined, paired
+from unfold.refine.directions.problem import ArrayProblem
+from unfold.refine.directions.propagation import Mixing
+from unfold.solvers.directions import search
+
+# So much of a sign's power is distortion. What is left of it is too uncertain to show less noise
+# than the second share.
+DISTORTION, LEAST_NOISE = 1 - 2 / torch.pi, 0.03
+# A beam stands out from this many standard deviations above the noise. The bar asks for about five.
+STANDING_OUT = 3.5
+# From this many snapshots on, arithmetic outweighs the cost of calling it. Signs then keep their
+# own precision, although parameters and sums over the record are always double.
+ARITHMETIC_COUNTS = 2048
+
+
+@dataclass
+class Bits:
+    """Records as the likelihood takes them: snapshots of real pairs."""
+
+    y: Tensor  # (B, Q, 2M), zero on a stuck channel
+    threshold: Tensor  # (B, Q, 2M), of unit RMS or zero; or the samples, if they are known
+    unit: Tensor  # (B,): the RMS that the threshold had
+
+    @classmethod
+    def of(cls, problem: ArrayProblem) -> "Bits":
+        """From complex signs and thresholds ``(B, M, Q)``."""
+        levels = problem.threshold if problem.samples is None else problem.samples
+        y, threshold = (paired(each.mT.contiguous()) for each in (problem.y, levels))
+        if y.shape[1] < ARITHMETIC_COUNTS or problem.samples is not None:
+            y, threshold = y.double(), threshold.double()
+        unit = threshold.double().square().mean((1, 2)).sqrt()
+        scale = ratio(torch.ones_like(unit), unit).to(y.dtype)
+        return cls(y, threshold * scale[:, None, None], unit)
+
+
+class Start(NamedTuple):
+    """Parameters, and a guess at the :class:`Posterior` fields of these names under them."""
+
+    values: Parameters
+    predicted: Tensor
+    uncertainty: Tensor
+
+    def grown(self, values: Parameters, growth: Tensor) -> "Start":
+        """For other ``values``, whose field is ``growth`` ``(B, 1, 1)`` times as large."""
+        growth = growth.to(self.predicted.dtype)
+        return Start(values, growth * self.predicted, growth.square() * self.uncertainty)
+
+
+def least_squares(
+    layout: Layout, linear: Tensor, sines: Tensor, least_noise: float, distortion: float = 0.0
+) -> tuple[Parameters, Tensor]:
+    """Sources at ``sines`` ``(B, K)`` in samples ``(B, Q, M)``. The gain is that of the samples.
+
+    Also gives ``(B,)``: the variance that they leave, in units of the noise. It exceeds one by the
+    ``distortion``, which is a variance in the samples' units.
+    """
+    steering = layout.array.response(sines, centred=True)
+    inverse = schur.inverse(steering.mH @ steering, ridge=1e-2)
+    estimator, (snapshots, sensors) = inverse @ steering.mH, linear.shape[1:]
+    # The record enters only through its mean and its covariance.
+    mean, covariance = widened(linear.mean(1)), widened(linear.mT @ linear.conj()) / snapshots
+    rest = torch.eye(sensors, dtype=mean.dtype, device=mean.device) - steering @ estimator
+    left = ((rest @ covariance) * rest.conj()).real.sum((1, 2)) / (2 * (sensors - layout.count))
+    gain = (left - distortion).clamp_min(least_noise).rsqrt()
+    left = (left * gain.square()).clamp_min(1)
+    estimator, nothing = estimator * gain[:, None, None], torch.zeros_like(mean)
+    means = estimator @ (mean if layout.constant else nothing)[..., None]
+    varying = estimator @ covariance @ estimator.mH - means @ means.mH
+    factor = _above_noise(varying / 2, inverse * left[:, None, None], snapshots)
+    return Parameters(sines, factor, means[..., 0], nothing, nothing, gain), left
+
+
+def from_signs(layout: Layout, bits: Bits, sines: Tensor) -> Start:
+    """A least-squares fit to the linear part of the signs."""
+    linear, gain = linearised(joined(bits.y), joined(bits.threshold))
+    values, left = least_squares(layout, linear, sines, LEAST_NOISE, DISTORTION)
+    field = Field(layout, values._replace(gain=values.gain * gain[:, 0, 0]))
+    # To begin with, each sign counts as a noisy sample of the field.
+    precision, size = (each.to(bits.y.dtype).view(-1, 1, 1) for each in (1 / left, values.gain))
+    sites = bits.y[:, :1].abs() * precision, bits.y * (size * precision)
+    first = Mixing(field.mixing, field.centre(bits.threshold)).posterior(*sites)
+    return Start(field.values, first.predicted, first.uncertainty.expand_as(bits.y))
+
+
+def standing_out(array: Array, problem: ArrayProblem, sines: Tensor) -> Tensor:
+    """``sines`` ``(B, K)``, with NaN for those that the signs' covariance puts down to noise."""
+    linear, valid = problem.linearised()[0], sines.isfinite()
+    covariance, sines_or_zero = widened(linear @ linear.mH), widened(sines.nan_to_num())
+    own, left, _, _ = search.explained(array, covariance, sines_or_zero, valid)
+    spare = array.sensors - valid.sum(1, keepdim=True)
+    noise = search.trace(left) / spare
+    is_noise = own < noise * (1 + STANDING_OUT / linear.shape[2] ** 0.5)
+    return sines.masked_fill(is_noise, torch.nan)
+
+
+def with_fewer(array: Array, larger: Start, sines: Tensor) -> Start:
+    """The sources at ``sines`` take over what they can of a ``larger`` fit. The rest is noise."""
+    values = larger.values
+    before, steering = (array.response(each, centred=True) for each in (values.sines, sines))
+    taking = schur.inverse(steering.mH @ steering, ridge=1e-6) @ steering.mH @ before
+    lost = before - steering @ taking
+    lost_power = power(lost @ values.factor).sum(2)
+    lost_power = lost_power + power(lost @ values.means[..., None])[..., 0] / 2
+    # Amplitudes are in units of the noise, which has grown.
+    scale = (1 + lost_power.mean(1, keepdim=True)).rsqrt()
+    factor = torch.linalg.qr((taking @ values.factor).mH).R.mH
+    fewer = Parameters(
+        sines,
+        scale[..., None] * factor,
+        scale * (taking @ values.means[..., None])[..., 0],
+        values.errors,
+        scale * values.offsets,
+        scale[:, 0] * values.gain,
+    )
+    return larger.grown(fewer, scale[..., None])
+
+
+def _above_noise(covariance: Tensor, noise: Tensor, snapshots: int) -> Tensor:
+    """A root of ``covariance - noise``, whose eigenvalues stay above what the record can show."""
+    whitening = torch.linalg.cholesky_ex(noise).L
+    half = torch.linalg.solve_triangular(whitening, covariance, upper=False)
+    white = torch.linalg.solve_triangular(whitening, half.mH, upper=False)
+    levels, vectors = torch.linalg.eigh(white)
+    return whitening @ (vectors * (levels - 1).clamp_min(snapshots**-0.5).sqrt()[:, None])

@@ -1,0 +1,61 @@
+"""The noise that many fixes of one log show together.
+
+One fix with a few ranges cannot tell loud noise from blocked paths, but a log can. Leaving out each
+fix's worst ranges hardly lowers the residuals of noise, and lowers those of blocked paths a lot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+
+from unfold.refine.positions.judging import judge
+from unfold.refine.positions.problem import RangeProblem
+from unfold.refine.positions.refinement import least_squares, plain_fit
+from unfold.refine.positions.starts import scout
+
+# Errors are plain noise if this share of the fixes shows at most this many times the robust level.
+MOST, EXCESS = 0.75, 1.7
+
+
+class Scatter(NamedTuple):
+    """For each of B fixes: how well ranges and position agree, in the unit of the ranges."""
+
+    squares: np.ndarray  # the squared residuals of least squares on all ranges
+    freedom: np.ndarray  # the ranges less the unknowns
+    kept_squares: np.ndarray  # the same two for the ranges that the robust cost keeps
+    kept_freedom: np.ndarray
+    excess: np.ndarray  # the mean residual of least squares
+    spread: np.ndarray  # the RMS distance of the stations from their centre
+
+    def plain_level(self, share: float = 0.5) -> float:
+        """The standard deviation of Gaussian noise that would give this quantile of ``squares``."""
+        return _level(self.squares, self.freedom, share)
+
+    def robust_level(self) -> float:
+        """The standard deviation of the ranges that are not outliers."""
+        return _level(self.kept_squares, self.kept_freedom, 0.5)
+
+    def is_plain_noise(self) -> bool:
+        """Whether most fixes have no range that stands out from the robust level."""
+        return self.plain_level(MOST) <= EXCESS * self.robust_level()
+
+
+def scatter(problem: RangeProblem) -> Scatter:
+    """Fit each problem twice. Those without a range to spare are left out."""
+    start = scout(problem, torch.zeros_like(problem.centre)).best()[0]
+    robust, _ = least_squares(problem, start)
+    plain, _ = plain_fit(problem, robust)
+    columns, spread = [], problem.spread[:, 0]
+    for position, kept in ((plain, problem.valid), (robust, judge(problem, robust).kept)):
+        squares = (kept * problem.residuals(position).square()).sum((1, 2))
+        columns += [squares * spread.square(), kept.sum((1, 2)) - position.shape[1]]
+    columns += [problem.residuals(plain).sum((1, 2)) / problem.valid.sum((1, 2)) * spread, spread]
+    return Scatter(*(column[~problem.too_few].cpu().numpy() for column in columns))
+
+
+def _level(squares: np.ndarray, freedom: np.ndarray, share: float) -> float:
+    if not len(squares):
+        return np.inf
+    return float(np.sqrt(np.quantile(squares / chdtri(freedom, 1 - share), share)))

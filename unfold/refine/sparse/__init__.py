@@ -1,0 +1,1 @@
+"""Sparse vectors from signs: their logistic likelihood, and the search for its support."""

@@ -1,0 +1,117 @@
+"""From a sparse estimate to the most likely one, by exchanging its columns one at a time."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from unfold.core.batching import one_hot, where
+from unfold.refine.components import add_and_drop, keep_if_better
+from unfold.refine.gauss_newton import Step
+from unfold.refine.sparse.doubts import is_doubtful
+from unfold.refine.sparse.logistic import Fit, Logistic, misfit
+from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_result
+
+# M signs fix S entries to about S / M, so the fit need be no sharper than this many times M / S.
+SHARPEST = 0.6
+# The length of x and the share of flips at which a fit starts.
+FIRST_LENGTH, FIRST_FLIP_RATE = 10.0, 0.05
+# An exchange has to gain this many nats.
+LEAST_GAIN = 0.1
+
+
+@dataclass
+class WithFlips(Logistic):
+    """The share of flipped signs follows each step, by expectation-maximisation."""
+
+    def moved(self, fit: Fit, step: Step) -> Fit:
+        """The fit after the step."""
+        fit = super().moved(fit, step)
+        right, rate = fit.margins.sigmoid(), fit.flip_rate
+        for _ in range(3):
+            flipped = rate * (1 - right) / (rate + (1 - 2 * rate) * right)
+            rate = ((flipped.sum(1, keepdim=True) + 0.5) / (right.shape[1] + 1)).clamp_max(0.45)
+        return replace(fit, flip_rate=rate)
+
+
+def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> SparseResult:
+    """Maximise the likelihood of :mod:`logistic` over the support, the values and the flip rate.
+
+    The search starts from the better of ``estimate`` and a greedy selection. The result is
+    the mean of that fit and one without its doubtful columns, weighted by their chances.
+    """
+    unknowns, measurements = problem.columns.shape[1:]
+    problem = replace(problem.at_unit_rms(), whitening=None)
+    model = WithFlips(problem, ridge=(sparsity / (SHARPEST * measurements)) ** 2)
+    support, given = keep_largest(estimate.x.nan_to_num(), sparsity)
+    values = normalize(given / problem.in_given_units(support, torch.ones_like(given)))
+    fit = model.fitted(model.start(support, FIRST_LENGTH * values, FIRST_FLIP_RATE))
+    greedy = Logistic(problem, model.ridge).selected(sparsity)
+    greedy = model.fitted(model.start(greedy.support, greedy.values, FIRST_FLIP_RATE))
+    fit = where(model.cost(greedy) < model.cost(fit), greedy, fit)
+    if sparsity < unknowns:
+        fit = add_and_drop(fit, [[partial(_exchange, model)]] * (2 * sparsity + 2))[0]
+
+    # The best of N wrong columns gains about log N nats.
+    bar = math.log(unknowns)
+    lean = add_and_drop(fit, [[partial(_prune, model, bar)]] * sparsity)[0]
+    chance = (model.cost(lean) - model.cost(fit) - bar * (lean.values == 0).sum(1)).sigmoid()
+    mean = torch.lerp(normalize(lean.values), normalize(fit.values), chance[:, None])
+
+    values = mean.to(problem.y.dtype)
+    margins = problem.y * problem.measure(fit.support, values)
+    result = sparse_result(problem, fit.support, values, margins, margins < 0)
+    assert result.poor_fit is not None
+    poor_fit = result.poor_fit | is_doubtful(model, lean)
+    return replace(
+        estimate, x=result.x, flips=result.flips, explained=result.explained, poor_fit=poor_fit
+    )
+
+
+def _exchange(model: Logistic, fit: Fit) -> tuple[Fit, Tensor]:
+    """Add the most promising column and drop the least needed, if that fits better."""
+
+    def exchanged(present: Fit) -> Fit:
+        larger = model.fitted(model.grown(present))
+        kept = _losses(model, larger).topk(present.support.shape[1]).indices
+        return model.fitted(larger.keeping(kept))
+
+    everywhere = torch.ones_like(fit.rows, dtype=torch.bool)
+    return keep_if_better(fit, everywhere, exchanged, model.cost, LEAST_GAIN)
+
+
+def _losses(model: Logistic, fit: Fit) -> Tensor:
+    """``(B, S)``: about how many nats it would cost to do without each column.
+
+    The curvature overrates a column of a sharp fit, and setting its value to zero one that others
+    could replace. So the lower figure counts.
+    """
+    by_curvature = fit.values.square() / (2 * _across(model, fit).diagonal(dim1=1, dim2=2))
+    without = fit.margins[:, None] - fit.values[..., None] * fit.signed
+    by_removal = (
+        misfit(without, fit.flip_rate[..., None]) - misfit(fit.margins, fit.flip_rate)[:, None]
+    )
+    return torch.minimum(by_curvature, by_removal)
+
+
+def _across(model: Logistic, fit: Fit) -> Tensor:
+    """``(B, S, S)``: the values' covariance at a fixed length, which is all that a result keeps."""
+    along = normalize(fit.values)[..., None]
+    projection = torch.ones_like(fit.values).diag_embed() - along * along.mT
+    return projection @ model.equations(fit).covariance() @ projection + 1e-12
+
+
+def _prune(model: Logistic, bar: float, fit: Fit) -> tuple[Fit, Tensor]:
+    """Empty the least needed slot, if a fit without it loses less than ``bar`` nats."""
+
+    def pruned(present: Fit) -> Fit:
+        losses = torch.where(present.values != 0, _losses(model, present), math.inf)
+        kept = ~one_hot(losses.argmin(1), losses.shape[1])
+        return model.fitted(
+            replace(present, signed=present.signed * kept[..., None], values=present.values * kept)
+        )
+
+    return keep_if_better(fit, fit.values.count_nonzero(1) > 1, pruned, model.cost, -bar)

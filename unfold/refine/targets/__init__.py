@@ -1,0 +1,1 @@
+"""Radar targets off the grid: their one-bit likelihood, their number and their angles."""
