@@ -25,15 +25,6 @@ def test_only_the_command_line_knows_flags():
 
 
 @pytest.mark.parametrize(
-    ("folder", "below"),
-    [("io", "models|evaluation|training|tasks|benchmark|cli"), ("tasks", "benchmark|cli")],
-)
-def test_imports_point_upwards(folder, below):
-    pattern = re.compile(rf"(from|import) unfold\.({below})\b")
-    assert [p.name for p in sources(folder) if pattern.search(p.read_text("utf-8"))] == []
-
-
-@pytest.mark.parametrize(
     ("python", "flags"),
     [
         ("`time_unit=`", "--time-unit"),

@@ -7,7 +7,7 @@ from unfold.baselines.spectra import Nothing, Periodogram
 from unfold.numerics import probit, schur
 from unfold.numerics.schur import stack_parts
 from unfold.numerics.thresholds import power, ratio, root
-from unfold.solvers.spice.imaging import FrameProblem, ImageResult
+from unfold.refine.targets.problem import FrameProblem, ImageResult
 
 NEWTON_STEPS = 5
 # Grid points are fitted in groups of about this many samples.

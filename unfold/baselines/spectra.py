@@ -18,8 +18,8 @@ from unfold.physics.arrays import ULA, Array
 from unfold.physics.quantizers import linearised
 from unfold.physics.radars import Radar
 from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
+from unfold.refine.targets.problem import FrameProblem, ImageResult, frame_problem
 from unfold.solvers.directions.finder import DirectionFinder
-from unfold.solvers.spice.imaging import FrameProblem, ImageResult, frame_problem
 
 
 @dataclass

@@ -132,3 +132,8 @@ def middle_of(count: Tensor) -> Tensor:
 def robust_std(values: Tensor) -> Tensor:
     """The normalised median absolute deviation, along the last axis and kept with length one."""
     return MAD_TO_STD * median((values - median(values)).abs())
+
+
+def magnitudes(field: Tensor) -> Tensor:
+    """``|field|``, quicker than ``abs`` and with a finite gradient at zero."""
+    return (power(field) + 1e-20).sqrt()

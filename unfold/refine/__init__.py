@@ -1,7 +1,8 @@
-"""What every refinement shares.
+"""The likelihood fits that may follow a solver. A fit takes data and a start, and knows no solver.
 
-``gauss_newton`` fits a fixed set of components, with the line search of ``descent``.
-``components`` decides which components there are.
+Each kind of problem has a package, whose ``problem.py`` holds its input and its result.
+They share ``gauss_newton``, which fits a fixed set of components with the line search of
+``descent``, and ``components``, which decides which components there are.
 
 A fit is any dataclass whose tensors have one row for each problem of the batch.
 """

@@ -10,10 +10,10 @@ from unfold.numerics import schur
 from unfold.numerics.thresholds import power, ratio, widened
 from unfold.physics.arrays import Array
 from unfold.physics.quantizers import linearised
+from unfold.refine.directions import projections
 from unfold.refine.directions.parameters import Field, Layout, Parameters, joined, paired
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.propagation import Mixing
-from unfold.solvers.directions import search
 
 # So much of a sign's power is distortion. What is left of it is too uncertain to show less noise
 # than the second share.
@@ -98,9 +98,9 @@ def standing_out(array: Array, problem: ArrayProblem, sines: Tensor) -> Tensor:
     """``sines`` ``(B, K)``, with NaN for those that the signs' covariance puts down to noise."""
     linear, valid = problem.linearised()[0], sines.isfinite()
     covariance, sines_or_zero = widened(linear @ linear.mH), widened(sines.nan_to_num())
-    own, left, _, _ = search.explained(array, covariance, sines_or_zero, valid)
+    own, left, _, _ = projections.explained(array, covariance, sines_or_zero, valid)
     spare = array.sensors - valid.sum(1, keepdim=True)
-    noise = search.trace(left) / spare
+    noise = projections.trace(left) / spare
     is_noise = own < noise * (1 + STANDING_OUT / linear.shape[2] ** 0.5)
     return sines.masked_fill(is_noise, torch.nan)
 

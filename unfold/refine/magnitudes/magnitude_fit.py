@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from unfold.numerics.schur import join_parts
-from unfold.numerics.thresholds import Number
+from unfold.numerics.thresholds import Number, magnitudes
 from unfold.physics.arrays import DualULA
 from unfold.physics.responses import magnitude_jacobian
 from unfold.refine.gauss_newton import Model, PerSnapshot, Step
-from unfold.solvers.toybar.paper import magnitudes
 
 # Y has unit RMS. A noise variance below this is rounding error.
 ROUNDING = 1e-7

@@ -9,14 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.core.batching import gather_rows, where
-from unfold.numerics.thresholds import power, root
+from unfold.numerics.thresholds import magnitudes, power, root
 from unfold.physics.arrays import DualULA
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.gauss_newton import minimise
 from unfold.refine.magnitudes import pair_subspace
 from unfold.refine.magnitudes.magnitude_fit import Fit, MagnitudeModel
 from unfold.refine.magnitudes.waveforms import retrieve_waveforms
-from unfold.solvers.toybar.paper import magnitudes
 
 # The most steps before and after the second start, and the gain in nats that ends them.
 FIRST_STEPS, LAST_STEPS, TOLERANCE = 4, 30, 0.05

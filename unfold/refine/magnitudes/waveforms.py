@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import schur
+from unfold.numerics.thresholds import magnitudes
 from unfold.numerics.tracing import table
-from unfold.solvers.toybar.paper import magnitudes
 
 # The usual number of starts, and the alternating projections from each.
 TRIES, PROJECTIONS = 5, 12

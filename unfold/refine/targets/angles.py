@@ -16,7 +16,7 @@ from unfold.refine.groups import part
 from unfold.refine.targets.angle_fit import GAIN_ERRORS, AngleModel, Waves
 from unfold.refine.targets.evidence import CHANCES_PER_BEAM, FALSE_ALARM, Line
 from unfold.refine.targets.peaks import wrapped
-from unfold.solvers.spice.imaging import FrameProblem
+from unfold.refine.targets.problem import FrameProblem
 
 # The most targets in one cell. They also need two antennas each.
 MOST_IN_CELL = 3

@@ -15,9 +15,9 @@ from unfold.physics.radars import Radar
 from unfold.refine.targets.angle_fit import DEAF, GAIN_ERRORS
 from unfold.refine.targets.evidence import Line
 from unfold.refine.targets.peaks import wrapped
+from unfold.refine.targets.problem import FrameProblem
 from unfold.refine.targets.search import Search, Searcher
 from unfold.refine.targets.target_fit import TargetModel, flat
-from unfold.solvers.spice.imaging import FrameProblem
 
 # Frames are fitted in groups whose Jacobians have about this many entries for each antenna.
 GROUP = 2**25

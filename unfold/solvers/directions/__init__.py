@@ -1,1 +1,1 @@
-"""What the one-bit direction finders share: the problem, the fit and the refinement."""
+"""What the one-bit direction finders share: their grid, their fit and our search."""

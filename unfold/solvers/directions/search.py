@@ -7,20 +7,18 @@ sources leave.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.core.batching import gather_rows, one_hot
 from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number, inner, power, root
-from unfold.numerics.tracing import table
-from unfold.physics.arrays import Array
 from unfold.physics.grid import Grid
+from unfold.refine.directions.projections import explained, trace
 
-# Shares of a steering vector's energy. The first keeps AᴴA invertible when two sources meet, and
-# the second keeps a candidate on top of a source from dividing zero by zero.
-RIDGE, LEAST_ROOM = 1e-3, 0.02
+# A share of a steering vector's energy, which keeps a candidate on top of a source from dividing
+# zero by zero.
+LEAST_ROOM = 0.02
 # A source is swapped for one that explains this many times as much.
 CLEARLY_MORE = 1.05
 # Factors that turn the logarithm of a test's ratio into rough standard deviations.
@@ -28,34 +26,6 @@ MOST_SHARPNESS, COHERENT_SHARPNESS = 9, 4
 # The margin of an empty slot, which is never the weakest.
 SAFE_MARGIN = 99
 TINY = 1e-12
-
-
-def responses(array: Array, sines: Tensor, valid: Tensor) -> Tensor:
-    """``A`` ``(B, M, K)``, with phases from the array's middle and zeros in unused slots."""
-    return array.response(sines, centred=True) * valid[:, None]
-
-
-def basis(array: Array, sines: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """``A`` and ``(AᴴA)⁻¹``."""
-    steering = responses(array, sines, valid)
-    return steering, inverse_gram(steering)
-
-
-def inverse_gram(steering: Tensor) -> Tensor:
-    """``(AᴴA)⁻¹``, with a small ridge."""
-    identity = table(_identity, steering.shape[2], like=steering)
-    gram = identity.baddbmm(steering.mH, steering, beta=RIDGE * steering.shape[1])
-    return torch.linalg.inv_ex(gram).inverse
-
-
-def _identity(size: int) -> np.ndarray:
-    return np.eye(size, dtype=complex)
-
-
-def waveforms(array: Array, sines: Tensor, field: Tensor) -> Tensor:
-    """``A⁺ field``: the waveforms ``(B, K, Q)`` of sources at ``sines`` that come nearest to it."""
-    steering, inverse = basis(array, sines, sines.isfinite())
-    return inverse @ (steering.mH @ field)
 
 
 def drifted(
@@ -167,21 +137,3 @@ def _gains(grid: Grid, projector: Tensor, *covariances: Tensor) -> list[Tensor]:
     """``(B, S)``: the energy of each covariance that one more source would explain."""
     room = grid.quadratic(projector).clamp_min(0) + LEAST_ROOM * grid.array.sensors
     return [grid.quadratic(covariance).clamp_min(0) / room for covariance in covariances]
-
-
-def explained(
-    array: Array, covariance: Tensor, sines: Tensor, valid: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The energy that each source alone explains, the covariance left, its projector and ``A⁺``."""
-    steering, inverse = basis(array, sines, valid)
-    estimator = inverse @ steering.mH
-    energy = ((estimator @ covariance) * estimator.conj()).sum(2).real
-    identity = torch.eye(array.sensors, dtype=covariance.dtype, device=covariance.device)
-    projector = identity - steering @ estimator
-    own = energy / (power(estimator).sum(2) + 1e-12)
-    return own, projector @ covariance @ projector, projector, estimator
-
-
-def trace(matrix: Tensor) -> Tensor:
-    """``(B, 1)``, for Hermitian ``(B, M, M)``."""
-    return matrix.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)

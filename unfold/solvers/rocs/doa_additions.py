@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import Number, inner, root, scaled
 from unfold.physics.grid import Grid
+from unfold.refine.directions import projections
 from unfold.solvers.directions import search
 from unfold.solvers.directions.tanh_fit import Rounds
 from unfold.solvers.rocs import doa_paper
@@ -91,12 +92,12 @@ class LeastSquares(Algorithm):
         downhill = downhill / layer.slope
         stepped = field + LONGEST_STEP * layer.step * downhill
         # Only what no change of the waveforms can explain pulls on the directions.
-        unexplained = downhill - steering @ search.waveforms(grid.array, state.sines, downhill)
+        unexplained = downhill - steering @ projections.waveforms(grid.array, state.sines, downhill)
         sines = self.move(grid, state, steering, unexplained, layer)
         if (layer.index + 1) % SWAP_EVERY == 0:
             sines = search.swapped(grid, stepped, sines)
         return self._fitted(grid, stepped, sines, outliers)
 
     def _fitted(self, grid: Grid, field: Tensor, sines: Tensor, outliers: Tensor) -> State:
-        x = self.normalise_start(search.waveforms(grid.array, sines, field))
+        x = self.normalise_start(projections.waveforms(grid.array, sines, field))
         return State(grid.rows_of(sines), sines, x, outliers, torch.zeros_like(x))

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import inner, power, ratio, root, scaled
 from unfold.physics.grid import Grid
+from unfold.refine.directions import projections
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions import search
 from unfold.solvers.directions.tanh_fit import ctanh, descent
@@ -84,7 +85,7 @@ class SecondStage:
 
 def start(grid: Grid, problem: ArrayProblem, sines: Tensor, valid: Tensor) -> State:
     """The least-squares fit to the linear part of the signs."""
-    steering, inverse = search.basis(grid.array, sines, valid)
+    steering, inverse = projections.basis(grid.array, sines, valid)
     linear, gain = problem.linearised()
     x = inverse @ (steering.mH @ linear)
     at_rest = torch.zeros_like(x), torch.zeros_like(gain)
@@ -117,19 +118,19 @@ def new_steering(grid: Grid, state: State, stepped: Tensor, layer: Layer) -> Sta
     """Follow the drift. Sources move too little for ``(AᴴA)⁻¹`` to need an update."""
     if not active(layer.drift):
         return state
-    return replace(state, steering=search.responses(grid.array, state.sines, state.valid))
+    return replace(state, steering=projections.responses(grid.array, state.sines, state.valid))
 
 
 def new_basis(grid: Grid, state: State, stepped: Tensor, layer: Layer) -> State:
     """Follow the drift in ``(AᴴA)⁻¹`` too, as the close sources that a search finds need."""
-    steering, inverse = search.basis(grid.array, state.sines, state.valid)
+    steering, inverse = projections.basis(grid.array, state.sines, state.valid)
     return replace(state, steering=steering, inverse=inverse)
 
 
 def new_sources(grid: Grid, state: State, stepped: Tensor, layer: Layer) -> State:
     """A round of the search. Where it changes the sources, their waveforms start afresh."""
     sines, valid, decided = search.revise(grid, stepped, state.sines, state.valid, layer)
-    steering, inverse = search.basis(grid.array, sines, valid)
+    steering, inverse = projections.basis(grid.array, sines, valid)
     same = ((valid == state.valid) & (sines == state.sines)).all(1)[:, None, None]
     x = torch.where(same, state.x, inverse @ (steering.mH @ stepped))
     state = replace(state, sines=sines, valid=valid, steering=steering, inverse=inverse, x=x)

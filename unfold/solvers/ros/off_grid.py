@@ -15,6 +15,7 @@ from unfold.core.constants import Layer, Schedule, active
 from unfold.numerics.thresholds import inner, plus, power, row_norms
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
+from unfold.refine.directions import projections
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions import search, tanh_fit
 from unfold.solvers.ros import rows
@@ -67,7 +68,7 @@ class OffGrid:
         """The high peaks of the beamformer, fitted to the linear part of the signs."""
         linear, gain = problem.linearised()
         sines, valid = rows.first_rows(grid, linear, min(most + 1, grid.array.sensors - 1))
-        steering, inverse = search.basis(grid.array, sines, valid)
+        steering, inverse = projections.basis(grid.array, sines, valid)
         x = inverse.bmm(steering.mH.bmm(linear))
         field, judged = steering.bmm(x), sines[:, None].expand(-1, self.rounds + 1, -1)
         return State(
@@ -225,13 +226,13 @@ def thresholded(
         )
     valid = state.valid & ~rows.leaving(margins.detach(), inverse)
     steering = state.steering * valid[:, None]
-    inverse = search.inverse_gram(steering)
+    inverse = projections.inverse_gram(steering)
     return replace(state, valid=valid, steering=steering, inverse=inverse)
 
 
 def at(grid: Grid, state: State, sines: Tensor, valid: Tensor) -> State:
     """The state with other rows, whose waveforms are still to be fitted."""
-    steering, inverse = search.basis(grid.array, sines, valid)
+    steering, inverse = projections.basis(grid.array, sines, valid)
     return replace(state, sines=sines, valid=valid, steering=steering, inverse=inverse)
 
 

@@ -14,6 +14,7 @@ from unfold.core.forms import Preset
 from unfold.errors import InputError
 from unfold.numerics.thresholds import columns, inner, power, ratio, root, scaled
 from unfold.physics.radars import Radar
+from unfold.refine.targets.problem import FrameProblem, ImageResult, sign_problem
 from unfold.refine.targets.refinement import refine_targets
 from unfold.solvers.spice import paper
 from unfold.solvers.spice.additions import FAINTEST, SpiceForm
@@ -23,7 +24,7 @@ from unfold.solvers.spice.covariance import (
     log_determinant,
     require_memory,
 )
-from unfold.solvers.spice.imaging import FrameProblem, ImageResult, SpiceFamily, sign_problem
+from unfold.solvers.spice.imaging import SpiceFamily
 from unfold.solvers.spice.paper import State
 
 # On a two-dimensional frame of more samples than this, ln |R| costs more than the image.

@@ -17,8 +17,8 @@ from unfold.core.constants import Layer
 from unfold.numerics import probit
 from unfold.numerics.thresholds import Number, inner, power, ratio, root, scaled
 from unfold.physics.radars import Radar
+from unfold.refine.targets.problem import FrameProblem
 from unfold.solvers.spice.covariance import Covariance
-from unfold.solvers.spice.imaging import FrameProblem
 
 # Step 1: every entry of β starts at this value.
 FIRST_BETA = 1e-3 + 1e-3j

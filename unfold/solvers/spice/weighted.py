@@ -13,13 +13,9 @@ from unfold.core.forms import Preset
 from unfold.errors import InputError
 from unfold.numerics.thresholds import power, root, scaled
 from unfold.physics.radars import Radar
+from unfold.refine.targets.problem import FrameProblem, ImageResult, frame_problem
 from unfold.solvers.spice.covariance import Covariance, first_start, require_memory
-from unfold.solvers.spice.imaging import (
-    FrameProblem,
-    ImageResult,
-    SpiceFamily,
-    frame_problem,
-)
+from unfold.solvers.spice.imaging import SpiceFamily
 
 # The grid can explain any data, so the noise power tends to zero. This floor, relative to the
 # data's power, keeps R invertible.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.core.constants import Layer
 from unfold.numerics.factored import Factored
-from unfold.numerics.thresholds import Number, power, ratio, row_norms
+from unfold.numerics.thresholds import Number, magnitudes, ratio, row_norms
 from unfold.numerics.tracing import scratch
 
 
@@ -86,8 +86,3 @@ def objective(problem: MagnitudeProblem, signals: Tensor) -> tuple[Tensor, Tenso
     residual = magnitudes(problem.atoms.times(signals)) - problem.y[:, :, None]
     penalty = problem.rho[:, 0] * row_norms(signals).sum(1)
     return residual.square().sum((1, 3)) + penalty, residual
-
-
-def magnitudes(field: Tensor) -> Tensor:
-    """``|field|``, quicker than ``abs`` and with a finite gradient at zero."""
-    return (power(field) + 1e-20).sqrt()

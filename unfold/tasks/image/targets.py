@@ -11,8 +11,8 @@ from unfold.numerics.thresholds import power
 from unfold.refine.targets.angles import MOST_IN_CELL, beam_angles, directions
 from unfold.refine.targets.evidence import Line
 from unfold.refine.targets.peaks import image_peaks
+from unfold.refine.targets.problem import FrameProblem, ImageResult, sign_problem
 from unfold.refine.targets.refinement import Cells, fit_cells
-from unfold.solvers.spice.imaging import FrameProblem, ImageResult, sign_problem
 from unfold.tasks.screening import Chunk
 from unfold.tasks.solving import require_finite
 
