@@ -18,7 +18,7 @@ from unfold.errors import InputError
 from unfold.evaluation import compare as monte_carlo
 from unfold.evaluation.models import KINDS, RandomWeights, ablations, variant
 from unfold.evaluation.trials import AnySolver
-from unfold.models import checkpoints, classes
+from unfold.models import checkpoints, classes, shipped
 from unfold.scenes.base import TEST
 
 Networks = Callable[[str, bool], AnySolver | None]
@@ -161,7 +161,7 @@ def _tuned(cfg: DictConfig, source: str, model: AnySolver, changes: dict[str, An
     if cfg.tuned != "auto":
         return cfg.tuned and checkpoints.build(checkpoints.read(cfg.tuned), **changes)
     beside = (Path(source) if Path(source).is_dir() else Path(source).parent) / "tuned.json"
-    places: list[Any] = [f"{source}-tuned"] if source in checkpoints.shipped() else [beside]
+    places: list[Any] = [shipped.twin(source)] if shipped.path_of(source) else [beside]
     if not (tuned := checkpoints.tuned_for(model, *places, f"{cfg.name}-tuned")):
         note(f"{source} has no hand-tuned rival of its form and depth; train with tuned=fit")
     return tuned and checkpoints.build(checkpoints.describe(tuned), **changes).requires_grad_(False)

@@ -70,6 +70,7 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
     default_layers: ClassVar[int] = 12
     default_iterations: ClassVar[int] = 100
     refine = False
+    earlier_models: Sequence[str] = ()  # for a shipped model, its names in each release
     settings: dict[str, Any]
     anchor: Tensor
     form: Any
@@ -340,6 +341,19 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         for name, tensor in self.state_dict(keep_vars=True).items():
             if name in weights:
                 tensor.data = weights[name].detach().to(tensor.device, copy=True)
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """PyTorch's, with the remedy if the state may be that of an earlier release's model."""
+        try:
+            return super().load_state_dict(*args, **kwargs)
+        except RuntimeError as error:
+            if not self.earlier_models:
+                raise
+            calls = " or ".join(f'unfold.load("{name}")' for name in self.earlier_models)
+            raise RuntimeError(
+                f"{error}\nThis name may have been retrained since the state was saved. "
+                f"Load the model of that release: {calls}"
+            ) from None
 
     def adapted(self, setup: Mapping[str, Any]) -> Self:
         """A view that shares the parameters but has another array, radar or sparsity."""

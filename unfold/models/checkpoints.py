@@ -15,13 +15,13 @@ from typing import Any
 
 import torch
 
-from unfold import resources
 from unfold.core import arguments, checks
 from unfold.core.forms import inheriting
 from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
 from unfold.files import atomic
 from unfold.models import classes, legacy, tensors
+from unfold.models import shipped as catalogue
 from unfold.models.settings import decode, encode
 
 FORMAT = "unfold-model"
@@ -32,7 +32,7 @@ LARGEST_BYTES = 2**26
 
 def shipped() -> list[str]:
     """The names of the models that come with the package."""
-    return sorted(path.stem for path in resources.folder("checkpoints").glob("*.json"))
+    return catalogue.names()
 
 
 def load(source: str | Path, **overrides: Any) -> Solver[Any, Any, Any]:
@@ -42,12 +42,13 @@ def load(source: str | Path, **overrides: Any) -> Solver[Any, Any, Any]:
     call ``requires_grad_()`` to train them further.
 
     Args:
-        source: A name such as ``"ros"``, a file, or the folder of a training run.
+        source: A name such as ``"ros"``, a file, or the folder of a training run. A name
+            such as ``"ros@c6f435a"`` is the model as that release shipped it.
         **overrides: Arguments of the solver that replace the saved ones, such as ``array``.
             More ``layers`` or ``iterations`` than a network has repeat its last layer.
     """
     try:
-        return _loaded(read(source), dict(overrides))
+        solver = _loaded(read(source), dict(overrides))
     except InputError as error:
         if source not in legacy.PREDECESSORS:
             raise
@@ -56,7 +57,9 @@ def load(source: str | Path, **overrides: Any) -> Solver[Any, Any, Any]:
             solver = _loaded(read(earlier), overrides)
         except InputError:
             raise error from None
-    warnings.warn(f"{source} does not take these arguments, so this is {earlier}", stacklevel=2)
+        warnings.warn(f"{source} does not take these arguments, so this is {earlier}", stacklevel=2)
+    if catalogue.path_of(source):
+        solver.earlier_models = catalogue.pins(str(source).partition("@")[0])
     return solver
 
 
@@ -190,15 +193,13 @@ def fingerprint(solver: Solver[Any, Any, Any]) -> str:
 
 def read(source: str | Path) -> dict[str, Any]:
     """The checked document at a path or under a shipped name."""
-    path = Path(source)
-    if isinstance(source, str) and source in shipped():
-        path = resources.folder("checkpoints") / f"{source}.json"
+    path = catalogue.path_of(source) or Path(source)
     if path.is_dir():
         # A run that an earlier release did not finish has no model.json.
         models = [path / "model.json", path / "best.json"]
         path = next(filter(Path.is_file, models), models[0])
     if not path.is_file():
-        raise InputError(f"{source} is neither a file nor a shipped model ({', '.join(shipped())})")
+        raise catalogue.not_found(source)
     foreign = InputError(f"{path} is not an unfold model; expected a .json written by unfold")
     with path.open("rb") as file:
         content = file.read(100)
@@ -234,7 +235,7 @@ def write(document: Mapping[str, Any], path: str | Path) -> None:
 def tuned_for(network: Solver[Any, Any, Any], *candidates: str | Path) -> Any:
     """The first of these models that exists and has the network's form and depth, or None."""
     for source in candidates:
-        if source in shipped() or Path(source).is_file():
+        if catalogue.path_of(source) or Path(source).is_file():
             tuned = load(source)
             if all(
                 getattr(tuned, key, None) == getattr(network, key, None)
