@@ -18,6 +18,7 @@ from unfold.errors import InputError
 from unfold.evaluation.trials import AnySolver, batches
 from unfold.io.labelled import RangeLog
 from unfold.models import checkpoints, classes
+from unfold.models.depth import resampled
 from unfold.scenes.base import VALIDATION, Scene
 from unfold.solvers.cfn_ao.solver import CFNAO
 from unfold.training import run as training
@@ -109,9 +110,15 @@ def _network(cfg: DictConfig, setup: dict[str, Any], overrides: Sequence[str]) -
             raise InputError(f"start={cfg.start} is a {start['solver']}; choose that solver=")
         del own["_target_"]
         site = {"anchors": setup["anchors"]} if "anchors" in setup else {}
-        return checkpoints.build(
+        layers = own.pop("layers", None) if start["learned"] else None
+        # A list of values by layer is meant for the new depth.
+        by_layer = {k: own.pop(k) for k in start["learned"] if isinstance(own.get(k), list)}
+        network = checkpoints.build(
             start | classes.identity(kind), **site | make(own) | {"mode": "unfolded"}
         )
+        if layers not in (None, network.layers):
+            network = resampled(network, layers)
+        return network.rebuilt(network.weights(), **by_layer) if by_layer else network
 
 
 def _trainer(cfg: DictConfig) -> partial[Any]:
