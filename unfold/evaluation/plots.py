@@ -1,19 +1,25 @@
 """Figures. They are drawn without pyplot, so they need no screen and keep no global state."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from unfold.evaluation.style import look
 from unfold.evaluation.tables import Row
 from unfold.files import atomic
 from unfold.scenes.base import Batch
 
 FLOOR_DB = -50
+# The width of an IEEE column in inches, and the size of its figures' labels in points.
+COLUMN, TYPE = 3.5, 8
 AXIS_LABELS = {
     "all_within_pct": "trials with all sources right (%)",
     "amplitude_nmse_db": "amplitude NMSE (dB)",
@@ -30,53 +36,94 @@ AXIS_LABELS = {
     "range_mse_db": "frequency MSE (dB of bins²)",
     "rmse": "RMSE (m)",
     "sidelobe_db": "sidelobe power (dB)",
+    "time_ms": "ms per problem",
 }
 
 
-def colour(name: str, others: Sequence[str] = ()) -> str:
-    """The same colour for a model in every figure, and for the forms of one algorithm."""
-    if "bound" in name:
-        return "k"
-    fixed = {"unfolded": "C0", "classical": "C1", "classical-cut": "C7", "unfolded-refined": "C2"}
-    fixed |= {"tuned": "C4"}
-    spare = ["C3", "C5", "C6", "C8", "C9", "navy", "olive", "teal"]
-    families = list(
-        dict.fromkeys(_family(other) for other in (*others, name) if other not in fixed)
-    )
-    return fixed.get(name) or spare[families.index(_family(name)) % len(spare)]
+class Sheet(Figure):
+    """A figure that embeds its fonts as TrueType, since publishers refuse those of Type 3."""
 
-
-def _family(name: str) -> str:
-    return (
-        name.removeprefix("full-")
-        .removesuffix("-classical")
-        .removesuffix("-unfolded")
-        .removesuffix("-tuned")
-    )
-
-
-def _line(name: str, others: Sequence[str]) -> dict[str, Any]:
-    """Dotted for full precision, dashed for a bound or a variant's classical form."""
-    dashed = "bound" in name or name.endswith("-classical")
-    if name.startswith("full-"):
-        style = ":"
-    elif name.endswith("-tuned"):
-        style = "-."
-    else:
-        style = "--" if dashed else "-"
-    marks = {"zorder": 3} if "bound" in name else {"marker": "o", "markersize": 3}
-    return {"color": colour(name, others), "linestyle": style, **marks}
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """As Matplotlib's."""
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*args, **kwargs)
 
 
 def save(figure: Figure, path: str | Path) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     with atomic(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+        figure.savefig(temporary, dpi=max(110, figure.dpi))
 
 
-def new(width: float = 7.5, height: float = 4.2) -> Figure:
+def new(width: float = 7.5, height: float = 4.2, dpi: float | None = None) -> Figure:
     """An empty figure."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return Sheet(figsize=(width, height), dpi=dpi, layout="constrained")
+
+
+def _column(height: float, names: Sequence[str] = ()) -> Figure:
+    """An empty figure as wide as a column, with room below for a legend of ``names``."""
+    return new(COLUMN, height + 0.15 * math.ceil(len(names) / _legend_columns(names)), dpi=220)
+
+
+def _legend_columns(names: Sequence[str]) -> int:
+    return 3 if max(map(len, names), default=0) < 15 else 2
+
+
+def _finished(figure: Figure) -> Figure:
+    """Give a column's figure its grids, one legend for all panels, and small type."""
+    lines = {}
+    for axes in figure.axes:
+        axes.grid(alpha=0.3, linewidth=0.5)
+        axes.tick_params(which="both", labelsize=TYPE - 1)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set(fontsize=TYPE, wrap=True)
+            if isinstance(axis.get_major_locator(), LogLocator):
+                low, high = axis.get_data_interval()
+                axis.set_major_locator(LogLocator(subs=(1, 3) if high < 100 * low else (1,)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
+        handles, names = axes.get_legend_handles_labels()
+        lines |= dict(zip(names, handles, strict=True))
+    if lines:
+        layout = {"ncols": _legend_columns(list(lines)), "columnspacing": 1, "handlelength": 2.6}
+        figure.legend(
+            lines.values(),
+            lines,
+            loc="outside lower center",
+            fontsize=TYPE - 1,
+            frameon=False,
+            **layout,
+        )
+    return figure
+
+
+def _line(name: str, names: Sequence[str]) -> dict[str, Any]:
+    return look(name, names) | {"label": name, "linewidth": 1, "markersize": 4}
+
+
+def _scale(metric: str, values: Sequence[float]) -> str:
+    """Logarithmic for an error that spans a wide range."""
+    known = [value for value in values if math.isfinite(value)]
+    is_wide = bool(known) and 0 < 8 * min(known) < max(known)
+    return "log" if is_wide and not metric.endswith(("_db", "_pct", "found")) else "linear"
+
+
+def _dots(axes: Axes, rows: Sequence[Row], metric: str) -> None:
+    """A row for each model, with its value and its interval."""
+    names, drawn = [row["model"] for row in rows], []
+    for place, row in enumerate(rows):
+        if metric in row:
+            style = look(row["model"], names)
+            ends = [row.get(f"{metric}_{end}", row[metric]) for end in ("low", "high")]
+            axes.plot(ends, [place, place], color=style["color"], linewidth=1)
+            axes.plot(
+                row[metric], place, **style | {"marker": style["marker"] or "|"}, markersize=5
+            )
+            drawn += ends
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel=AXIS_LABELS.get(metric, metric), xscale=_scale(metric, drawn))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.margins(x=0.1)
 
 
 def decibels(values: Any) -> np.ndarray:
@@ -87,12 +134,11 @@ def decibels(values: Any) -> np.ndarray:
 
 def podium(rows: Sequence[Row], metric: str, title: str) -> Figure:
     """The models from lowest error to highest, small enough to read in a TensorBoard card."""
-    figure, names = new(4.2, 1.2 + 0.35 * len(rows)), [row["model"] for row in rows]
+    figure = new(4.2, 1.2 + 0.35 * len(rows))
     ranked = sorted(rows, key=lambda row: row[metric], reverse=True)
     axes, order = figure.subplots(), [row["model"] for row in ranked]
-    axes.barh(
-        order, [row[metric] for row in ranked], color=[colour(n, names) for n in order], alpha=0.5
-    )
+    colours = [look(name)["color"] for name in order]
+    axes.barh(order, [row[metric] for row in ranked], color=colours, alpha=0.5)
     for place, row in enumerate(ranked):
         label = f"{row[metric]:.3g} in {row['time_ms']:.3g} ms"
         axes.annotate(label, (0.03, place), xycoords=("axes fraction", "data"), va="center")
@@ -102,33 +148,31 @@ def podium(rows: Sequence[Row], metric: str, title: str) -> Figure:
 
 
 def verdict(
-    rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]], title: str
+    rows: Sequence[Row], metric: str, by_layer: Mapping[str, list[float]], title: str = ""
 ) -> Figure:
-    """Error and time of each model as bars, and the error against layer."""
-    figure, names = new(12, 3.4), [row["model"] for row in rows]
-    error, time, depth = figure.subplots(1, 3)
-    for axes, key in ((error, metric), (time, "time_ms")):
-        bars = axes.barh(names, [row[key] for row in rows], color=[colour(n, names) for n in names])
-        axes.bar_label(bars, fmt="%.3g", padding=2)
-        axes.invert_yaxis()
-        axes.margins(x=0.2)
-    error.set_title(f"{metric} (lower is better)")
-    times = [row["time_ms"] for row in rows]
-    # Bars on a logarithmic axis would blow up a small difference.
-    scale = "log" if max(times) > 20 * min(times) else "linear"
-    time.set(title="ms per problem (lower is better)", xscale=scale, yticks=[])
-    for name, errors in by_layer.items():
-        depth.plot(range(1, len(errors) + 1), errors, ".-", color=colour(name, names), label=name)
-    for row in rows:
-        if row["model"] == "classical":
-            label = f"classical, {row['steps']:.0f} steps"
-            depth.axhline(row[metric], color=colour("classical"), linestyle="--", label=label)
-    depth.set(title=f"{metric} against layer", xlabel="layer")
-    depth.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if depth.lines:
-        depth.legend(fontsize=8)
-    figure.suptitle(title)
-    return figure
+    """Error and time of each model, and the error against layer."""
+    names = [row["model"] for row in rows]
+    curves = {name: errors for name, errors in by_layer.items() if len(errors) > 1}
+    heights = [0.6 + 0.17 * len(rows), *([1.9] if curves else [])]
+    figure = _column(sum(heights) + (0.4 if title else 0), list(curves))
+    top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    error, time = top.subplots(1, 2, sharey=True, width_ratios=(3, 2))
+    _dots(error, rows, metric)
+    _dots(time, rows, "time_ms")
+    for depth in (part.subplots() for part in below):
+        for name, errors in curves.items():
+            every = math.ceil(len(errors) / 16)
+            depth.plot(range(1, len(errors) + 1), errors, markevery=every, **_line(name, names))
+        for row in rows:
+            if row["model"] == "classical":
+                label, colour = f"classical, {row['steps']:.0f} steps", look("classical")["color"]
+                depth.axhline(row[metric], color=colour, linestyle="--", linewidth=1, label=label)
+        scale = _scale(metric, [error for errors in curves.values() for error in errors])
+        depth.set(xlabel="layer", ylabel=AXIS_LABELS.get(metric, metric), yscale=scale)
+        depth.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if title:
+        figure.suptitle(title, fontsize=TYPE, wrap=True)
+    return _finished(figure)
 
 
 def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) -> Figure:
@@ -137,63 +181,51 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
     values = list(dict.fromkeys(row["value"] for row in rows))
     if len(values) == 1:
         return _one_point(rows, f"{label}: {values[0]}", metrics)
-    figure = new(3 + 4.5 * len(metrics), 4.2)
-    lines = {}
-    for axes, metric in zip(
-        figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True
-    ):
+    figure = _column(0.4 + 2.0 * len(metrics), names)
+    panels = figure.subplots(len(metrics), squeeze=False, sharex=True)[:, 0]
+    for axes, metric in zip(panels, metrics, strict=True):
         for name in names:
             points = [row for row in rows if row["model"] == name and metric in row]
             if not points:
                 continue
-            x, y, low, high = (
-                [row[key] for row in points]
-                for key in ("value", metric, f"{metric}_low", f"{metric}_high")
-            )
-            (lines[name],) = axes.plot(x, y, **_line(name, names))
+            x, y = ([row[key] for row in points] for key in ("value", metric))
+            (line,) = axes.plot(x, y, **_line(name, names))
             if "bound" not in name:
-                axes.fill_between(x, low, high, color=colour(name, names), alpha=0.12, linewidth=0)
-        linear = metric.endswith(("_db", "_pct", "found"))
-        axes.set(xlabel=label, ylabel=AXIS_LABELS.get(metric, metric))
-        axes.set_yscale("linear" if linear else "log")
-        if log:
-            axes.set_xscale("log")
-            axes.xaxis.set_minor_locator(NullLocator())
-        rotation = 20 if isinstance(values[0], str) else 0
-        axes.set_xticks(values, [str(value) for value in values], rotation=rotation)
-        axes.grid(alpha=0.3)
-    figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize=9)
-    return figure
+                low, high = ([row[f"{metric}_{end}"] for row in points] for end in ("low", "high"))
+                axes.vlines(x, low, high, line.get_color(), linewidth=0.7)
+        scale = _scale(metric, [row[metric] for row in rows if metric in row])
+        axes.set(ylabel=AXIS_LABELS.get(metric, metric), yscale=scale)
+    if log:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+    slant: Any = {"rotation": 25, "ha": "right"} if isinstance(values[0], str) else {}
+    axes.set_xticks(values, [str(value) for value in values], **slant)
+    axes.set_xlabel(label)
+    return _finished(figure)
 
 
 def tradeoff(rows: Sequence[Row], metric: str) -> Figure:
     """Each model's error against its time, over the budgets tried."""
-    figure, names = new(), list(dict.fromkeys(row["model"] for row in rows))
+    names = list(dict.fromkeys(row["model"] for row in rows))
+    figure = _column(2.4, names)
     axes = figure.subplots()
     for name in names:
         points = [(row["time_ms"], row[metric]) for row in rows if row["model"] == name]
-        axes.plot(*zip(*points, strict=True), label=name, **_line(name, names))
-    axes.set(xscale="log", xlabel="ms per problem", ylabel=AXIS_LABELS.get(metric, metric))
-    axes.set_yscale("linear" if metric.endswith("_db") else "log")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+        axes.plot(*zip(*points, strict=True), **_line(name, names))
+    axes.set(xlabel=AXIS_LABELS["time_ms"], ylabel=AXIS_LABELS.get(metric, metric))
+    axes.set(xscale=_scale("time_ms", [row["time_ms"] for row in rows]))
+    axes.set(yscale=_scale(metric, [row[metric] for row in rows]))
+    return _finished(figure)
 
 
 def _one_point(rows: Sequence[Row], title: str, metrics: Sequence[str]) -> Figure:
     """A sweep of one value has no curves, so each model gets a row."""
-    figure, names = new(3 + 4.5 * len(metrics), 4.2), [row["model"] for row in rows]
-    panels = figure.subplots(1, len(metrics), squeeze=False, sharey=True)[0]
+    figure = _column(0.2 + (0.5 + 0.15 * len(rows)) * len(metrics))
+    panels = figure.subplots(len(metrics), squeeze=False)[:, 0]
     for axes, metric in zip(panels, metrics, strict=True):
-        for row in (row for row in rows if metric in row):
-            name, shade = row["model"], colour(row["model"], names)
-            axes.plot([row[f"{metric}_low"], row[f"{metric}_high"]], [name, name], color=shade)
-            axes.plot([row[metric]], [name], "o", color=shade)
-        axes.set_xlabel(AXIS_LABELS.get(metric, metric))
-        axes.grid(alpha=0.3)
-    panels[0].invert_yaxis()
-    figure.suptitle(title)
-    return figure
+        _dots(axes, rows, metric)
+    figure.suptitle(title, fontsize=TYPE)
+    return _finished(figure)
 
 
 def example(batch: Batch, name: str, result: Any, grid: torch.Tensor | None) -> Figure | None:
@@ -202,7 +234,7 @@ def example(batch: Batch, name: str, result: Any, grid: torch.Tensor | None) -> 
     None for a kind of problem that has no picture here.
     """
     figure = new(4.2, 2.6)
-    axes, shade, batch = figure.subplots(), colour(name), batch.to("cpu")
+    axes, shade, batch = figure.subplots(), look(name)["color"], batch.to("cpu")
     truth, first = _first_problem(batch.truth), _first_problem(vars(result))
 
     def is_real_vector(key: str) -> bool:
