@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from unfold.io.tables import Row as Row
-from unfold.io.tables import columns
+from unfold.io.tables import columns as columns
 from unfold.io.tables import write_csv as write_csv
 
 
 def markdown(rows: Sequence[Row], digits: int = 3) -> str:
     """An aligned table that reads well in a terminal and renders as Markdown."""
     names = columns(rows)
-    cells = [names, *([_cell(row.get(name), digits) for name in names] for row in rows)]
+    cells = [names, *([cell(row.get(name), digits) for name in names] for row in rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     lines = (" | ".join(map(str.ljust, line, widths)) for line in cells)
     return "\n".join(f"| {line} |" for line in lines)
 
 
-def _cell(value: Any, digits: int) -> str:
+def cell(value: Any, digits: int = 3) -> str:
+    """One value as text, with a dash for none."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
