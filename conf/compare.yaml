@@ -10,6 +10,9 @@ checkpoints: []  # more models or run folders, each a row
 tuned: auto  # the hand-tuned rival: the one that belongs to the checkpoint, a model file, or null
 budgets: null  # such as [1, 3, 10, 30], to draw error against time
 ablate: false  # adds a row for each learned constant, fixed at its hand-tuned value
+cost: false  # adds the parameters, the operations and the training time
+columns: null  # those of the printed table and of a saved one, such as [error, time_ms]
+save: []  # more files to write in `output`, such as [table.tex, figure.pdf]
 seed: 0
 trials: 200
 batch_size: 50

@@ -17,7 +17,7 @@ EXPERIMENTS = sorted(path.stem for path in (ROOT / "conf/experiment").glob("*.ya
 
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
     cfg = config("compare", tmp_path, "experiment=cfn-ao-zeta", "trials=20")
-    row, calls = monte_carlo._Point.row, []
+    row, calls = monte_carlo._Point.scores, []
 
     def failing(*arguments):
         calls.append(arguments)
@@ -25,7 +25,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return row(*arguments)
 
-    monkeypatch.setattr(monte_carlo._Point, "row", failing)
+    monkeypatch.setattr(monte_carlo._Point, "scores", failing)
     with pytest.raises(KeyboardInterrupt):
         compare(cfg)
     rows = compare(cfg)
@@ -130,10 +130,10 @@ def test_a_changed_model_is_scored_again_after_a_failure(cli, no_report):
         "+models.mine={kind:trained,checkpoint:mine.json}",
         "+models.last={kind:trained}",
     ]
-    row = monte_carlo._Point.row
+    row = monte_carlo._Point.scores
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            monte_carlo._Point, "row", lambda p, name: 1 / 0 if name == "last" else row(p, name)
+            monte_carlo._Point, "scores", lambda p, name: 1 / 0 if name == "last" else row(p, name)
         )
         with pytest.raises((ZeroDivisionError, SystemExit)):
             cli(*words)
@@ -152,7 +152,8 @@ def test_solver_settings_take_effect_or_are_refused(cli, no_report):
 
 
 def test_error_against_time_and_ablations(cli):
-    out = cli(*QUICK, "budgets=[1,3]", "ablate=true")
+    out = cli(*QUICK, "budgets=[1,3]", "ablate=true", "columns=[missed]", "save=[a.tex]")
+    assert "model & missed \\" in Path("out/a.tex").read_text()
     assert "no classical setting" in out or "times the speed" in out
     curve = [
         r

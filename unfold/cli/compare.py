@@ -18,6 +18,7 @@ from unfold.errors import InputError
 from unfold.evaluation import compare as monte_carlo
 from unfold.evaluation.models import KINDS, RandomWeights, ablations, variant
 from unfold.evaluation.trials import AnySolver
+from unfold.files import check_destination
 from unfold.models import checkpoints, classes, shipped
 from unfold.scenes.base import TEST
 
@@ -29,6 +30,8 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
     """Run the comparison that ``cfg`` describes, print it and return its rows."""
     settings.check("compare", cfg, overrides)
     folder, arguments = Path(str(cfg.output)), arguments_of(cfg, overrides)
+    names = [cfg.save] if isinstance(cfg.save, str) else cfg.save
+    files = [check_destination(folder / name, monte_carlo.SUFFIXES, ()) for name in names]
     shown = settings.overridden(cfg, overrides) | {"solver": cfg.name}
     outcome = monte_carlo.compare(
         **arguments,
@@ -36,10 +39,15 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
         output=folder,
         settings={"checkpoint": Path(cfg.checkpoint).name} | shown,
         identity=OmegaConf.to_yaml(cfg, resolve=True),
+        cost=cfg.cost,
     )
-    print(f"\n{outcome.table()}\n")
+    columns = settings.plain(cfg.columns)
+    print(f"\n{outcome.table(columns)}\n")
     print(*outcome.findings, f"Table:  {folder / 'results.csv'}", sep="\n")
     print(f"Plot:   {folder / ('tradeoff.png' if cfg.budgets else 'comparison.png')}")
+    for path in files:
+        outcome.save(path, columns if path.suffix.lower() in monte_carlo.TEXTS else None)
+        print(f"Saved:  {path}")
     print(f"Charts: tensorboard --logdir {shlex.quote(str(folder))}")
     return outcome.rows
 

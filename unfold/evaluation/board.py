@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from unfold.evaluation import plots, tables
+from unfold.evaluation import plots, report, tables
 from unfold.evaluation.trials import AnySolver, Curves, Metrics, by_layer, inference, run
 from unfold.scenes.base import Batch
 
@@ -113,14 +113,14 @@ class Board:
             )
             errors = curves[name].errors if name in curves else level
             self.curve(name, f"{BY_LAYER}/{headline}", errors)
-            self._hyperparameters(row, headline, settings, step)
+            self._hyperparameters(report.brief(row), headline, settings, step)
         for name, curve in curves.items():
             self.curve(name, f"{OBJECTIVE}/{name}", curve.objectives)
         self._constants(lead, models[lead], problems[0].to(models[lead].device))
         figure = overview(rows, curves, title)
         plots.save(figure, self.folder / "comparison.png")
         self.figure(f"{VERDICT}/at a glance", plots.podium(rows, headline, title), step, lead)
-        self.writer(lead).add_text(f"{VERDICT}/table", f"{title}\n\n{tables.markdown(rows)}", step)
+        self.writer(lead).add_text(f"{VERDICT}/table", f"{title}\n\n{report.markdown(rows)}", step)
         for name in [name for name in models if name in curves or name == "classical"]:
             self._example(name, models[name], problems[0], step)
         return figure

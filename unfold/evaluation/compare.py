@@ -8,18 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from unfold.core import checks
 from unfold.core.solver import Solver
 from unfold.errors import InputError
-from unfold.evaluation import folders, plots, tables, tradeoff
+from unfold.evaluation import folders, plots, report, tables, tradeoff
 from unfold.evaluation.board import FINAL, SCORES, VERDICT, Board, layer_curves, overview
+from unfold.evaluation.cost import costs
 from unfold.evaluation.progress import Progress
-from unfold.evaluation.scores import Score, Scores, headline, merge, verdict
+from unfold.evaluation.scores import Difference, Scores, difference, headline, merge, verdict
 from unfold.evaluation.trials import AnySolver, Metrics, batches, evaluate
+from unfold.files import atomic, check_destination
 from unfold.models import checkpoints
 from unfold.scenes.base import TEST, Batch, Scene
 
@@ -30,6 +31,9 @@ Models = Mapping[str, AnySolver | Bound]
 MARK = ".unfold-compare"
 # The curves by layer keep every step's result, so they use no more problems than this.
 CURVE_PROBLEMS = 16
+TEXTS = {".tex": report.latex, ".md": report.markdown}
+PICTURES = (".pdf", ".svg", ".png")
+SUFFIXES = (*TEXTS, ".csv", *PICTURES)
 
 
 @dataclass
@@ -55,7 +59,8 @@ class Comparison:
     """What :func:`compare` found.
 
     Attributes:
-        rows: For each model, and each value of a sweep, the scores and their 95 % intervals.
+        rows: For each model, and each value of a sweep, the scores with their 95 % intervals, and
+            in ``vs_best`` and ``standing`` the paired difference from the lowest headline error.
         findings: Who wins, and with ``budgets`` each speed-up at equal error, in words.
         tradeoff: With ``budgets``, each model's error and time at each of them.
     """
@@ -64,21 +69,58 @@ class Comparison:
     findings: list[str]
     tradeoff: list[Row]
     _draw: Callable[[], Figure] = field(repr=False)
+    _scores: Mapping[Any, Mapping[str, Scores]] = field(default_factory=dict, repr=False)
 
-    def table(self) -> str:
-        """The rows as Markdown, without the intervals."""
-        return tables.markdown([_brief(row) for row in self.rows])
+    def table(self, columns: Sequence[str] | None = None) -> str:
+        """The rows as Markdown. Three metrics show their intervals, or all chosen ``columns``."""
+        return report.markdown(self.rows, columns)
+
+    def difference(
+        self, one: str, other: str, metric: str | None = None, at: Any = None
+    ) -> Difference:
+        """``one``'s score less ``other``'s, with ``value``, ``low``, ``high`` and ``real``.
+
+        Args:
+            one, other: Two of the models.
+            metric: By default the headline error.
+            at: The value of a sweep.
+        """
+        models = _chosen("at", at, self._scores)
+        ours, theirs = (_chosen("a model", name, models) for name in (one, other))
+        metric = metric or next(iter(ours))
+        return difference(*(_chosen("metric", metric, scores) for scores in (ours, theirs)))
 
     def plot(self) -> Figure:
         """The scores against the swept value, error against time, or else the overview."""
         return self._draw()
 
-    def save(self, path: str | Path) -> None:
-        """Write the rows as CSV."""
-        tables.write_csv(self.rows, path)
+    def save(self, path: str | Path, columns: Sequence[str] | None = None) -> None:
+        """Write the table as ``.tex`` or ``.md``, all rows as ``.csv``, or draw the figure.
+
+        Args:
+            path: For the figure it ends in ``.pdf``, ``.svg`` or ``.png``.
+            columns: Those of a ``.tex`` or ``.md`` table, as for :meth:`table`.
+        """
+        suffix = check_destination(path, SUFFIXES, ()).suffix.lower()
+        if suffix in TEXTS:
+            text = TEXTS[suffix](self.rows, columns)
+            with atomic(path) as temporary:
+                temporary.write_text(f"{text}\n", "utf-8")
+        elif columns is not None:
+            raise InputError(f"columns are chosen for {' and '.join(TEXTS)}, and not for {suffix}")
+        elif suffix in PICTURES:
+            plots.save(self.plot(), path)
+        else:
+            tables.write_csv(self.rows, path)
 
     def _repr_markdown_(self) -> str:
         return "\n\n".join([self.table(), *self.findings])
+
+
+def _chosen(what: str, key: Any, among: Mapping[Any, Any]) -> Any:
+    if key not in among:
+        raise InputError(f"{what} must be one of {', '.join(map(repr, among))}, got {key!r}")
+    return among[key]
 
 
 def compare(
@@ -95,6 +137,7 @@ def compare(
     output: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
     identity: str | None = None,
+    cost: bool = False,
 ) -> Comparison:
     """Score every model on the same problems, which no training has seen.
 
@@ -114,6 +157,7 @@ def compare(
         settings: Shown as hyperparameters in TensorBoard.
         identity: Any text that stands for these arguments. If an interrupted comparison in
             ``output`` had the same, its finished rows are kept unless their model has changed.
+        cost: Adds each model's ``parameters``, its ``mflops`` for a problem, and ``training_s``.
     """
     usual = _Point(models, scene, metrics, trials, limits or {}, batch_size, seed)
     if budgets and sweep:
@@ -128,16 +172,21 @@ def compare(
             stack.enter_context(folders.claimed(folder))
             _check_folder(folder)
         progress = Progress(folder, identity)
-        rows, errors = _score(points, progress)
+        scores = _score(points, progress)
+        rows = [
+            ({"value": value} if sweep else {}) | row
+            for value, point in points.items()
+            for row in point.rows(scores[value], cost)
+        ]
         board = stack.enter_context(closing(_fresh_board(folder))) if folder else None
         if folder:
             tables.write_csv(rows, folder / "results.csv")
         if sweep:
             outcome = _swept(rows, sweep, board)
         else:
-            outcome = _single(rows, errors, usual, budgets, board, settings or {})
+            outcome = _single(rows, scores[None], usual, budgets, board, settings or {})
         progress.finish()
-    return outcome
+    return replace(outcome, _scores=scores)
 
 
 @dataclass
@@ -169,21 +218,20 @@ class _Point:
     def problems(self, trials: int) -> Iterator[Batch]:
         return batches(self.scene, trials, self.batch_size, (TEST, self.seed))
 
-    def row(self, name: str) -> Row:
-        """One model's scores. Under ``errors`` is the headline error of each problem."""
+    def scores(self, name: str) -> Scores:
+        """One model's scores on every problem."""
         model = self.models[name]
         trials = min(self.trials, checks.count("trials", self.limits.get(name, self.trials)))
         if isinstance(model, Solver):
-            scores = evaluate(model, self.problems(trials), self.metrics)
-        else:
-            scores = merge(map(model, self.problems(trials)))
-        row: Row = {"model": name} | {metric: score.value() for metric, score in scores.items()}
-        row["trials"] = trials
-        row["errors"] = headline(scores).values.tolist(), headline(scores).summary
-        for metric, score in scores.items():
-            if metric not in ("steps", "time_ms"):
-                row[f"{metric}_low"], row[f"{metric}_high"] = score.interval()
-        return row
+            return evaluate(model, self.problems(trials), self.metrics)
+        return merge(map(model, self.problems(trials)))
+
+    def rows(self, scores: Mapping[str, Scores], cost: bool) -> list[Row]:
+        rows, solvers = report.rows_of(scores), self.solvers()
+        for row in rows:
+            if cost and row["model"] in solvers:
+                row |= costs(solvers[row["model"]], next(self.problems(row["trials"])))
+        return rows
 
 
 def _points(usual: _Point, sweep: Sweep) -> dict[Any, _Point]:
@@ -193,20 +241,17 @@ def _points(usual: _Point, sweep: Sweep) -> dict[Any, _Point]:
     return {value: replace(usual, **changes) for value, changes in sweep.points.items()}
 
 
-def _score(points: Mapping[Any, _Point], progress: Progress) -> tuple[list[Row], dict[str, Score]]:
-    """Every row, and each solver's headline errors at the last point."""
-    rows, errors = [], {}
+def _score(points: Mapping[Any, _Point], progress: Progress) -> dict[Any, dict[str, Scores]]:
+    """At each point, every model's scores."""
+    scores: dict[Any, dict[str, Scores]] = {value: {} for value in points}
     work = [(value, point, name) for value, point in points.items() for name in point.models]
     for value, point, name in tqdm(work, desc="compare", disable=None):
-        label, model = {} if list(points) == [None] else {"value": value}, point.models[name]
+        model = point.models[name]
         key = json.dumps([str(value), name, _fingerprint(model) if progress.path else None])
-        if key not in progress.rows:
-            progress.add(key, point.row(name))
-        rows.append(label | progress.rows[key])
-        each, summary = rows[-1].pop("errors")
-        if isinstance(model, Solver):
-            errors[name] = Score(torch.tensor(each), summary)
-    return rows, errors
+        if key not in progress.scores:
+            progress.add(key, point.scores(name))
+        scores[value][name] = progress.scores[key]
+    return scores
 
 
 def _fingerprint(model: AnySolver | Bound) -> str | None:
@@ -219,16 +264,17 @@ def _fingerprint(model: AnySolver | Bound) -> str | None:
 
 def _single(
     rows: list[Row],
-    errors: dict[str, Score],
+    scores: Mapping[str, Scores],
     point: _Point,
     budgets: Sequence[int],
     board: Board | None,
     settings: Mapping[str, Any],
 ) -> Comparison:
-    solvers, winner = point.solvers(), verdict(errors)
+    solvers = point.solvers()
+    winner = verdict({name: headline(scores[name]) for name in solvers})
     shown = min(point.trials, point.batch_size, CURVE_PROBLEMS)
     problems = list(point.problems(shown))
-    compared = [_brief(row) for row in rows if row["model"] in solvers]
+    compared = [row for row in rows if row["model"] in solvers]
     title = f"{winner}\n{point.trials} test problems; the curves by layer use {shown}"
     if board:
         shown_settings = {"seed": point.seed, **settings}
@@ -236,7 +282,7 @@ def _single(
     if not budgets:
 
         def draw() -> Figure:
-            return overview(compared, layer_curves(solvers, problems, point.metrics), title)
+            return overview(compared, layer_curves(solvers, problems, point.metrics), "")
 
         return Comparison(rows, [winner], [], draw)
     timed, everything = list[Row](), list(point.problems(point.trials))
@@ -265,7 +311,7 @@ def _swept(rows: list[Row], sweep: Sweep, board: Board | None) -> Comparison:
     if len(values) > 1:
         for row in rows:
             step = row["value"] if whole else values.index(row["value"])
-            scores = {key: value for key, value in _brief(row).items() if key != "value"}
+            scores = {key: value for key, value in report.brief(row).items() if key != "value"}
             board.scores(row["model"], scores, step, section.replace("/", " per "))
     return outcome
 
@@ -287,9 +333,3 @@ def _fresh_board(folder: Path) -> Board:
         for old in folder.glob(f"{runs}/events.out.tfevents.*{MARK}"):
             old.unlink()
     return Board(folder, MARK)
-
-
-def _brief(row: Row) -> Row:
-    """A row without its confidence intervals."""
-    ends = {f"{key}_{end}" for key in row for end in ("low", "high")}
-    return {key: value for key, value in row.items() if key not in ends}

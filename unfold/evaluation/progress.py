@@ -4,15 +4,16 @@ import hashlib
 import json
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+from unfold.evaluation.scores import Score, Scores
 from unfold.files import atomic
+from unfold.models.tensors import pack, unpack
 
-VERSION = 2
+VERSION = 3
 
 
 class Progress:
-    """Rows already computed for the comparison that ``identity`` describes.
+    """The scores already computed for the comparison that ``identity`` describes.
 
     Without an identity or a folder, nothing is read or written.
     """
@@ -20,17 +21,22 @@ class Progress:
     def __init__(self, folder: Path | None, identity: str | None) -> None:
         self.path = folder / "progress.json" if folder and identity else None
         self.run = hashlib.sha256((identity or "").encode()).hexdigest()
-        self.rows: dict[str, dict[str, Any]] = {}
+        self.scores: dict[str, Scores] = {}
         if self.path:
             with suppress(OSError, ValueError, KeyError):
                 saved = json.loads(self.path.read_text())
-                self.rows = saved["rows"] if saved["run"] == self.run else {}
+                for key, row in saved["scores"].items() if saved["run"] == self.run else ():
+                    self.scores[key] = {n: Score(unpack(v), how) for n, (v, how) in row.items()}
 
-    def add(self, key: str, row: dict[str, Any]) -> None:
-        """Keep a row."""
-        self.rows[key] = row
+    def add(self, key: str, scores: Scores) -> None:
+        """Keep a row's scores."""
+        self.scores[key] = scores
         if self.path:
-            document = {"version": VERSION, "run": self.run, "rows": self.rows}
+            packed = {
+                key: {name: (pack(score.values), score.summary) for name, score in row.items()}
+                for key, row in self.scores.items()
+            }
+            document = {"version": VERSION, "run": self.run, "scores": packed}
             with atomic(self.path) as temporary:
                 temporary.write_text(json.dumps(document))
 

@@ -19,7 +19,7 @@ Metrics = Callable[[Any, Batch], Any]
 """Gives a tensor with a number for each problem, or a dictionary of such tensors or of scores."""
 
 # The columns that a comparison's table has beside the metrics.
-RESERVED = ("model", "value", "steps", "time_ms", "trials", "errors")
+RESERVED = ("model", "value", "steps", "time_ms", "trials", "seeds", "vs_best", "standing")
 
 
 def batches(scene: Scene, trials: int, size: int, seed: tuple[int, ...]) -> Iterator[Batch]:
