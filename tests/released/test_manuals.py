@@ -3,6 +3,7 @@
 import json
 import shlex
 import sys
+from itertools import dropwhile
 from pathlib import Path
 
 import pytest
@@ -70,12 +71,23 @@ def is_unchanged(page, blocks):
     return all(block in today for block in blocks)
 
 
+def judges_its_training(blocks):
+    """Whether an assertion follows a command that trains, which then needs its whole budget."""
+    later = dropwhile(lambda block: block[1] != "sh" or "unfold train" not in block[2], blocks)
+    return any(language == "python" and "assert " in code for _, language, code in later)
+
+
 @pytest.mark.parametrize(
-    ("page", "blocks"), [case for case in distinct("pages") if not is_unchanged(*case.values)]
+    ("page", "blocks"),
+    [
+        case._replace(marks=[pytest.mark.slow]) if judges_its_training(case.values[1]) else case
+        for case in distinct("pages")
+        if not is_unchanged(*case.values)
+    ],
 )
-def test_a_page_runs(page, blocks, quickly, tmp_path, monkeypatch):
+def test_a_page_runs(page, blocks, cli, quickly, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    has_trained = False
+    train = cli if judges_its_training(blocks) else quickly
     if all(language == "python" for _, language, _ in blocks):
         # These stand alone, and test_docs.py runs those that today's manual still has.
         blocks = [block for block in blocks if block[2] not in TODAY]
@@ -86,12 +98,10 @@ def test_a_page_runs(page, blocks, quickly, tmp_path, monkeypatch):
             # Another release's page has a module of the same name.
             monkeypatch.delitem(sys.modules, Path(name).stem, raising=False)
         elif language == "python":
-            # A model that was trained for one step need not pass the page's assertion that it wins.
-            exec(compile(code, page, "exec", optimize=int(has_trained)), {})
+            exec(compile(code, page, "exec"), {})
         else:
             for _program, *words in map(shlex.split, code.splitlines()):
-                quickly(*words)
-                has_trained = has_trained or words[0] == "train"
+                (train if words[0] == "train" else quickly)(*words)
     for name, *_ in blocks:
         sys.modules.pop(Path(name or "").stem, None)
 
