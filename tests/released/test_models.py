@@ -21,7 +21,8 @@ def test_results(case):
         # A refinement stops at a tolerance, so rounding moves its result further.
         share = 1e-5 if case.endswith("refined") else 1e-7
         if case in ("slim/refined", "slim-fast/refined"):
-            # These signs can be fitted perfectly, and today's fit stops a step apart.
+            # These signs can be fitted perfectly, and today's fit stops a step apart. Where it
+            # stops today is pinned to 1e-8 with the answers of 6f3f318.
             share = 3e-2 if key.endswith(("range_std", "doppler_std")) else 2e-3
         tolerance = share * np.abs(np.nan_to_num(then * 1.0, posinf=0)).max(initial=0)
         np.testing.assert_allclose(now[key.split("/")[2]], then, atol=tolerance, err_msg=key)
