@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import ROOT, assert_same
+from helpers import assert_same
 from torch import nn
 
 import unfold
@@ -148,7 +148,7 @@ def test_a_model_file_builds_only_modules_that_are_defined():
 
 @pytest.mark.parametrize("name", ["rocs", "ros", "cfn-ao", "toybar", "slim", "rocs-doa"])
 def test_a_deeper_network_repeats_its_last_layer(name):
-    trained = unfold.load(ROOT / f"tests/released/c6f435a/models/{name}.json")
+    trained = unfold.load(f"{name}@c6f435a")
     deeper = reloaded(reloaded(trained, layers=trained.layers + 1), iterations=2 * trained.layers)
     assert reloaded(deeper).budget == 2 * trained.layers
     statistics = torch.linspace(-1, 1, len(trained.statistic_names))[None]

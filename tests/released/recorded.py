@@ -11,6 +11,8 @@ import unfold
 from unfold import scenes
 
 HERE = Path(__file__).parent
+# By path, since the release that records knows no `name@commit`.
+SHIPPED = HERE.resolve().parent.parent / "checkpoints"
 TONES = scenes.RadarScene(samples=48, oversample=3, targets=2)
 FRAME = scenes.RadarScene(samples=12, chirps=6, oversample=2, targets=2)
 CODED = scenes.RadarScene(waveform="pmcw", samples=7, chirps=8, oversample=2, targets=2)
@@ -53,7 +55,7 @@ def solve(name, kind):
     if "radar" in batch.setup:
         options |= {"tolerance": 1e-11}
     setup = {k: v for k, v in batch.setup.items() if (name, k) != ("ros", "sources")}
-    solver = unfold.load(HERE / f"models/{name}.json", **setup, **options)
+    solver = unfold.load(SHIPPED / f"1bf904b/{name}.json", **setup, **options)
     wide = {k: v.to(torch.promote_types(v.dtype, torch.float64)) for k, v in batch.inputs.items()}
     return {k: v.numpy() for k, v in vars(solver(**wide)).items() if torch.is_tensor(v)}
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from recorded import FRAME, SCENES
+from recorded import FRAME, SCENES, SHIPPED
 
 import unfold
 
@@ -49,7 +49,7 @@ def solve(case):
     setup = {k: v for k, v in batch.setup.items() if (name, k) != ("ros", "sources")}
     if "radar" in setup and name != "slim-fast":
         setup["tolerance"] = 1e-11
-    solver = unfold.load(HERE / f"models/{model}.json", **setup, **CASES[case])
+    solver = unfold.load(SHIPPED / f"c6f435a/{model}.json", **setup, **CASES[case])
     wide = {k: v.to(torch.promote_types(v.dtype, torch.float64)) for k, v in batch.inputs.items()}
     return {k: v.numpy() for k, v in vars(solver(**wide)).items() if torch.is_tensor(v)}
 

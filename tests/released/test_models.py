@@ -32,4 +32,4 @@ def test_results(case):
 def test_ros_still_takes_the_arguments_of_its_form_on_the_grid(arguments):
     with pytest.warns(UserWarning, match="ros-search"):
         solver = unfold.load("ros", **arguments)
-    assert solver.schedule.learned() == unfold.load(HERE / "models/ros.json").schedule.learned()
+    assert solver.schedule.learned() == unfold.load("ros@c6f435a").schedule.learned()

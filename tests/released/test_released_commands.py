@@ -66,15 +66,8 @@ def test_unrefined_runs_print_and_save_the_same(command):
     flags = " --no-refine" if command.startswith("recover") else ""
     # These names have been trained again since, so the command gets the release's own model.
     if command.startswith(("doa", "recover")) and "--mode classical" not in command:
-        name = (
-            "rocs"
-            if command.startswith("recover")
-            else "rocs-doa"
-            if "--sources" in command
-            else "ros"
-        )
-        shutil.copy(commands.FOLDER.parent / f"c6f435a/models/{name}.json", "model.json")
-        flags += " --model model.json"
+        name = "rocs-doa" if "--sources" in command else "ros"
+        flags += f" --model {'rocs' if command.startswith('recover') else name}@c6f435a"
     now, then = commands.thinned(commands.outputs(command + flags, files=True)), THEN[command]
     assert_same_structure(now, then)
     # The release took a target's angle from the images, which is wrong for a weak one. It now

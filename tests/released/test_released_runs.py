@@ -25,7 +25,7 @@ def test_an_interrupted_run_ends_where_it_did(name, cli):
 
 @pytest.mark.parametrize("name", COMPARISONS)
 def test_a_comparison_gives_the_table_it_gave(name, tmp_path, monkeypatch):
-    usual, then_shipped = resources.folder, FOLDER.parent.parent / "c6f435a" / "models"
+    usual, then_shipped = resources.folder, resources.folder("checkpoints") / "c6f435a"
     monkeypatch.setattr(
         resources, "folder", lambda name: then_shipped if name == "checkpoints" else usual(name)
     )
