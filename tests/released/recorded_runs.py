@@ -1,14 +1,19 @@
-"""What release c6f435a's train and compare gave. To record again, run this with it on the path."""
+"""What a release's train and compare gave.
+
+To record, run this file with the release on the path, and give the release's name.
+"""
 
 import contextlib
 import csv
 import json
+import sys
 import tempfile
 from pathlib import Path
 
+import unfold
 from unfold.cli import main
 
-FOLDER = Path(__file__).resolve().parent / "runs" / "c6f435a"
+FOLDER = Path(__file__).resolve().parent / "runs"
 BUDGET = ["training.epochs=3", "training.steps=3", "training.batch_size=4", "training.validation=4"]
 SPARSE = ["solver=rocs", "scene=rocs", "scene.measurements=80", "scene.unknowns=40"]
 SHALLOW = ["solver.layers=2", "+solver.iterations=2"]
@@ -17,6 +22,8 @@ RUNS = {
     "rocs-doa": ["solver=rocs-doa", *SHALLOW, "scene.scenes.0.snr=5", *BUDGET],
     "cfn-ao": ["solver=cfn-ao", "solver.layers=3", "callbacks=early-stopping", *BUDGET],
 }
+# Which of these runs each release began, and the release that made the comparisons.
+RESUMED, COMPARED = {"c6f435a": list(RUNS), "6f3f318": ["cfn-ao"]}, "c6f435a"
 COMPARISONS = {
     "rocs": [
         *SPARSE,
@@ -39,11 +46,10 @@ def table(name, folder):
     return [{key: cell for key, cell in row.items() if key != "time_ms"} for row in rows]
 
 
-def record_run(name):
+def record_run(name, folder):
     """Keep the checkpoint after the first of three epochs, and the values at the end."""
-    from unfold.io import checkpoints
-
-    write, kept = checkpoints.write, FOLDER / f"{name}.json"
+    checkpoints = sys.modules[unfold.load.__module__]  # Releases keep it in different places.
+    write, kept = checkpoints.write, folder / f"{name}.json"
     kept.unlink(missing_ok=True)
 
     def keeping(document, path):
@@ -59,9 +65,12 @@ def record_run(name):
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
+    release = sys.argv[1]
+    folder = FOLDER / release
+    folder.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        ends = {name: record_run(name) for name in RUNS}
-        tables = {name: table(name, name) for name in COMPARISONS}
-    (FOLDER / "ends.json").write_text(json.dumps(ends) + "\n")
-    (FOLDER / "tables.json").write_text(json.dumps(tables) + "\n")
+        ends = {name: record_run(name, folder) for name in RESUMED[release]}
+        if release == COMPARED:
+            tables = {name: table(name, name) for name in COMPARISONS}
+            (folder / "tables.json").write_text(json.dumps(tables) + "\n")
+    (folder / "ends.json").write_text(json.dumps(ends) + "\n")
