@@ -265,3 +265,6 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--frames", type=_count, help="this many, along a first axis")
     parser.add_argument("--snr", type=_number, help="in dB, for all but recover and locate")
     parser.add_argument("--seed", type=_index, default=0, help="default: 0")
+    parser.add_argument(
+        "--force", action="store_true", help="replace a file that this command did not write"
+    )

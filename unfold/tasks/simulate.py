@@ -1,14 +1,18 @@
 """Example captures, with their truth."""
 
+import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 
 from unfold import scenes
 from unfold.core import checks
 from unfold.errors import InputError
+from unfold.files import check_destination
 from unfold.io import opening, range_captures
 from unfold.io.capture import Capture
 from unfold.io.range_rows import Layout
@@ -49,6 +53,7 @@ def simulate(
     frames: int | None = None,
     snr: float | None = None,
     seed: int = 0,
+    force: bool = False,
 ) -> Capture:
     """An example capture. It also holds the truth, as in ``capture.stored("angles")``.
 
@@ -59,6 +64,7 @@ def simulate(
         frames: This many, along a first axis. By default there is one, without that axis.
         snr: In dB, for all kinds but ``recover`` and ``locate``.
         seed: Of every random draw.
+        force: Replace ``file`` even if it is not an unchanged example.
     """
     check_counts(frames=frames)
     scene = SCENES[checks.choice("kind", kind, list(SCENES))]
@@ -68,11 +74,50 @@ def simulate(
         scene = replace(scene, snr=snr)
     arrays = _arrays(kind, scene.sample(frames or 1, seed), batched=frames is not None)
     if file is not None:
-        save_arrays(arrays | {"format_version": VERSION}, Path(file))
+        _write(arrays | {"format_version": VERSION}, file, force)
     contents = Contents({name: Variable.of(np.asarray(value)) for name, value in arrays.items()})
     if kind == "locate":
         return range_captures.from_contents(contents, Layout())
     return described(opening.capture_of(contents))
+
+
+def _write(arrays: dict[str, Any], file: str | Path, force: bool) -> None:
+    """Save the arrays with a checksum, by which a later call knows the file for an example."""
+    path, checksum = check_destination(file, (".npz", ".mat"), ()), _checksum(arrays)
+    if not force and path.is_file() and path.stat().st_size and not _is_example(path, checksum):
+        raise InputError(
+            f"{path} exists, and is not an unchanged example; choose another name, or replace it "
+            "with `force=True`"
+        )
+    save_arrays(arrays | {"checksum": checksum}, path)
+
+
+def _is_example(path: Path, checksum: int) -> bool:
+    """Whether the file matches its checksum, or without one, as from earlier releases, ours."""
+    try:
+        stored = _stored(path)
+        own = int(stored.pop("checksum", np.array(checksum)).item())
+        return bool(stored) and _checksum(stored) == own
+    except Exception:  # The libraries raise a dozen kinds for a file that is not theirs.
+        return False
+
+
+def _stored(path: Path) -> dict[str, np.ndarray]:
+    """The arrays of a file that unfold wrote. Any other may be huge, and gives none."""
+    if path.suffix.lower() == ".npz":
+        with np.load(path) as file:
+            return dict(file) if "format_version" in file else {}
+    names = [name for name, *_ in scipy.io.whosmat(path)]
+    file = scipy.io.loadmat(path) if "format_version" in names else {}
+    return {name: file[name] for name in names if name in file}
+
+
+def _checksum(arrays: Mapping[str, Any]) -> int:
+    """Of the names and values alone, since .mat changes the shapes."""
+    checksum = 0
+    for name in sorted(arrays):
+        checksum = zlib.crc32(name.encode() + np.asarray(arrays[name]).tobytes(), checksum)
+    return checksum
 
 
 def _arrays(kind: str, batch: Any, batched: bool) -> dict[str, Any]:
