@@ -26,13 +26,13 @@ def answer(
     inputs = files_among(paths, *keywords.values())
     if output:
         kind = task.CalibrationAnswer if command == "calibrate" else Answer
-        check_destination(output, kind.SUFFIXES, inputs)
+        check_destination(output, kind.SUFFIXES, inputs, kind.KIND)
     if plot:
         check_destination(plot, PICTURES, inputs)
     with printing_notes():
         found = getattr(task, command)(paths, progress=True, **keywords)
-    if output:
-        found.save(output)
+        if output:
+            found.save(output)
     if plot:
         found.plot(plot)
     print(json.dumps(found.to_dict(), allow_nan=False) if as_json else found.table())

@@ -31,7 +31,8 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
     settings.check("compare", cfg, overrides)
     folder, arguments = Path(str(cfg.output)), arguments_of(cfg, overrides)
     names = [cfg.save] if isinstance(cfg.save, str) else cfg.save
-    files = [check_destination(folder / name, monte_carlo.SUFFIXES, ()) for name in names]
+    inputs = arguments["scene"].files_read()
+    files = [check_destination(folder / name, monte_carlo.SUFFIXES, inputs) for name in names]
     shown = settings.overridden(cfg, overrides) | {"solver": cfg.name}
     outcome = monte_carlo.compare(
         **arguments,

@@ -70,6 +70,7 @@ class Comparison:
     tradeoff: list[Row]
     _draw: Callable[[], Figure] = field(repr=False)
     _scores: Mapping[Any, Mapping[str, Scores]] = field(default_factory=dict, repr=False)
+    _inputs: Sequence[Path] = field(default=(), repr=False)
 
     def table(self, columns: Sequence[str] | None = None) -> str:
         """The rows as Markdown. Three metrics show their intervals, or all chosen ``columns``."""
@@ -101,7 +102,7 @@ class Comparison:
             path: For the figure it ends in ``.pdf``, ``.svg`` or ``.png``.
             columns: Those of a ``.tex`` or ``.md`` table, as for :meth:`table`.
         """
-        suffix = check_destination(path, SUFFIXES, ()).suffix.lower()
+        suffix = check_destination(path, SUFFIXES, self._inputs).suffix.lower()
         if suffix in TEXTS:
             text = TEXTS[suffix](self.rows, columns)
             with atomic(path) as temporary:
@@ -186,7 +187,8 @@ def compare(
         else:
             outcome = _single(rows, scores[None], usual, budgets, board, settings or {})
         progress.finish()
-    return replace(outcome, _scores=scores)
+    inputs = [path for point in points.values() for path in point.scene.files_read()]
+    return replace(outcome, _scores=scores, _inputs=inputs)
 
 
 @dataclass
@@ -321,7 +323,11 @@ def _check_folder(folder: Path) -> None:
         raise InputError(
             f"{folder} holds a training run, whose charts would be lost; choose another output"
         )
-    ours = {"results.csv": (b"model,", b"value,model,"), "progress.json": (b'{"version": ',)}
+    ours = {
+        "results.csv": (b"model,", b"value,model,"),
+        "tradeoff.csv": (b"model,",),
+        "progress.json": (b'{"version": ',),
+    }
     for name, starts in ours.items():
         if (folder / name).exists() and not (folder / name).read_bytes().startswith(starts):
             raise InputError(f"{folder / name} is not from a comparison; choose another output")

@@ -134,6 +134,7 @@ class RangeLog(LabelledCaptures):
     ) -> None:
         paths = [Path(each) for each in np.atleast_1d(path)]
         capture = range_captures.from_tables(paths, Layout(**layout))
+        self._paths = [path.absolute() for path in capture.paths]
         for message in capture.notes:
             warnings.warn(message, stacklevel=2)
         every = capture.fixes or []
@@ -164,6 +165,10 @@ class RangeLog(LabelledCaptures):
         groups = [group for fix in every for group in (fix.transmitters, fix.receivers)]
         stations = np.vstack([group for group in groups if group is not None])
         self.each, self.setup = set(arrays), {"anchors": np.unique(stations, axis=0).tolist()}
+
+    def files_read(self) -> list[Path]:
+        """The tables, and any list of anchors."""
+        return self._paths
 
     def _rough_places(self, found: Sequence[Fix], arrays: dict[str, np.ndarray]) -> np.ndarray:
         """Where each target is, well enough to tell how far the Earth has curved away there."""

@@ -32,7 +32,8 @@ def capture_of(
     """
     name = variable or _only_candidate(contents, others)
     capture = Capture(contents.named(name), contents.find("threshold"))
-    capture.contents, capture.paths, capture.notes = contents, list(paths), list(contents.notes)
+    capture.contents, capture.notes = contents, list(contents.notes)
+    capture.paths = [*paths, *(path for path in contents.paths if path not in paths)]
     capture.conventional = name.lower() == "y"
     return capture
 

@@ -19,6 +19,12 @@ FORMAT, VERSION = "unfold-calibration", 2
 
 def save_calibration(array: Array, path: str | Path, reference: Any = None) -> None:
     """Write positions, gains and offsets. ``reference`` is the angle that fixed the ramp."""
+    with atomic(path, "calibration") as temporary:
+        temporary.write_text(as_json(array, reference))
+
+
+def as_json(array: Array, reference: Any) -> str:
+    """The text of a calibration's file."""
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -31,8 +37,7 @@ def save_calibration(array: Array, path: str | Path, reference: Any = None) -> N
             "real": np.real(values).tolist(),
             "imag": np.imag(values).tolist(),
         }
-    with atomic(path) as temporary:
-        temporary.write_text(json.dumps(document, indent=1) + "\n")
+    return json.dumps(document, indent=1) + "\n"
 
 
 def load_calibration(path: str | Path) -> Array:

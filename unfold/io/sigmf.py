@@ -54,7 +54,8 @@ def read(path: Path) -> Contents:
         notes.append(f"the captures of {path} have different frequencies, so none is used")
     carrier = frequencies.pop() if len(frequencies) == 1 else None
     settings = {"sample_rate": about.get("core:sample_rate"), "carrier": carrier}
-    return Contents({"samples": samples}, {k: v for k, v in settings.items() if v}, notes)
+    stated = {name: value for name, value in settings.items() if value}
+    return Contents({"samples": samples}, stated, notes, paths=[data])
 
 
 def _pair(path: Path) -> tuple[dict[str, Any], Path, np.ndarray]:

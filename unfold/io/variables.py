@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -82,12 +83,14 @@ class Contents:
         settings: What it says about the rig, by the name of the argument that says the same.
         notes: What the reader assumed or left out.
         lost: For a frame's number, how many of its bytes stand in for lost packets.
+        paths: The other files that it names, which were read too.
     """
 
     variables: dict[str, Variable]
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     lost: Callable[[int], int] | None = None
+    paths: list[Path] = field(default_factory=list)
 
     def find(self, name: str) -> Variable | None:
         """A variable by name, in any letter case if that is not ambiguous."""

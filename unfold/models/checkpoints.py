@@ -228,7 +228,7 @@ def read(source: str | Path) -> dict[str, Any]:
 def write(document: Mapping[str, Any], path: str | Path) -> None:
     """Write a document atomically, one section to a line."""
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
-    with atomic(path) as temporary:
+    with atomic(path, "model") as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -73,6 +74,10 @@ class Scene:
         """Problems ``first`` to ``first + size`` of a fixed set. Drawn ones need only the seed."""
         return self.sample(size, seed)
 
+    def files_read(self) -> list[Path]:
+        """The files that the problems come from, which no output may replace."""
+        return []
+
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
         """``size`` problems, with all randomness from ``rng``."""
         raise NotImplementedError
@@ -107,6 +112,10 @@ class Mixture(Scene):
         for scene in scenes:
             own = {name: value for name, value in changes.items() if name in scene.arguments()}
             self.scenes.append(scene.changed(**own) if own else scene)
+
+    def files_read(self) -> list[Path]:
+        """Those of any of its scenes."""
+        return [path for scene in self.scenes for path in scene.files_read()]
 
     def arguments(self) -> set[str]:
         """Those of any of its scenes."""

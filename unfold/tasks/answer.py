@@ -59,6 +59,12 @@ class Answer(Generic[R]):
     digits: int = 4
 
     SUFFIXES: ClassVar[tuple[str, ...]] = results.SUFFIXES
+    # What :meth:`save` writes, if that is a model or a calibration.
+    KIND: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        # The working folder may change before the answer is saved.
+        self.inputs = [path.absolute() for path in self.inputs]
 
     def table(self) -> str:
         """A row for each source, target, entry or fix, as aligned Markdown."""
@@ -82,7 +88,10 @@ class Answer(Generic[R]):
         return figure
 
     def save(self, path: str | Path) -> None:
-        """Write the fields as .json, .npz or .mat, or the table as .csv. No input is replaced."""
+        """Write the fields as .json, .npz or .mat, or the table as .csv.
+
+        No input is replaced, and no model or calibration.
+        """
         self.report.save(check_destination(path, self.SUFFIXES, self.inputs))
 
     def __repr__(self) -> str:

@@ -12,13 +12,13 @@ from tqdm import tqdm
 
 from unfold.core import checks
 from unfold.errors import InputError
-from unfold.files import check_destination
+from unfold.files import check_destination, keep_copy, precious_kind
 from unfold.io.capture import Capture
 from unfold.io.results import Report
-from unfold.io.rig import save_calibration
+from unfold.io.rig import as_json, save_calibration
 from unfold.physics.arrays import Array, DualULA
 from unfold.refine.directions.calibration import A, Calibration, Reference, fit_calibration
-from unfold.tasks.answer import Answer, Notes
+from unfold.tasks.answer import NOTES_LOG, Answer, Notes
 from unfold.tasks.options import ArrayOptions, checked
 from unfold.tasks.reading import Source, paths_of
 from unfold.tasks.snapshots import array_of, open_snapshots
@@ -37,10 +37,18 @@ class CalibrationAnswer(Answer[Calibration[Array]]):
     reference: Reference | None
 
     SUFFIXES = (".json",)
+    KIND = "calibration"
 
     def save(self, path: str | Path) -> None:
-        """Write the calibration as .json, for ``calibration=`` or :func:`load_calibration`."""
-        path = check_destination(path, self.SUFFIXES, self.inputs)
+        """Write the calibration as .json, for ``calibration=`` or :func:`load_calibration`.
+
+        Another calibration of that name is kept beside it, and a note says where.
+        """
+        path = check_destination(path, self.SUFFIXES, self.inputs, self.KIND)
+        content = as_json(self.result.array, self.reference).encode()
+        if precious_kind(path) and path.read_bytes().split() != content.split():
+            self.notes.append(f"the calibration that was in {path} is kept as {keep_copy(path)}")
+            NOTES_LOG.info(self.notes[-1])
         save_calibration(self.result.array, path, self.reference)
 
 
