@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,6 +13,18 @@ from unfold.scenes.base import Batch, Scene, Span, bounds, single, uniform, whol
 from unfold.scenes.waveforms import TAIL
 
 ENTRIES = ("gaussian", "equal", "heavy")
+
+
+def _matrix(shape: tuple[int, ...], correlation: float, seed: int) -> torch.Tensor:
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+    for column in range(1, shape[-1]) if correlation else ():
+        matrix[..., column] *= (1 - correlation**2) ** 0.5
+        matrix[..., column] += correlation * matrix[..., column - 1]
+    return matrix
+
+
+# Drawing it again for every batch would take longer than a small network's training step.
+_fixed_matrix = lru_cache(maxsize=2)(_matrix)
 
 
 @dataclass
@@ -51,19 +64,14 @@ class SparseScene(Scene):
         x = np.zeros((size, self.unknowns), np.float32)
         x[:, :sparsity] = self._non_zeros((size, sparsity), rng)
         x = rng.permuted(x / np.linalg.norm(x, axis=1, keepdims=True), axis=1)
-        shape = (self.measurements, self.unknowns)
-        fixed = self.matrix_seed is not None
-        generator = torch.Generator().manual_seed(
-            self.matrix_seed or 0 if fixed else int(rng.integers(2**63))
-        )
-        matrix = torch.randn(
-            shape if self.shared_matrix or fixed else (size, *shape), generator=generator
-        )
         if not -1 < self.correlation < 1:
             raise InputError(f"correlation must lie within ±1, got {self.correlation}")
-        for column in range(1, self.unknowns) if self.correlation else ():
-            matrix[..., column] *= (1 - self.correlation**2) ** 0.5
-            matrix[..., column] += self.correlation * matrix[..., column - 1]
+        shape: tuple[int, ...] = (self.measurements, self.unknowns)
+        if self.matrix_seed is None:
+            shape = shape if self.shared_matrix else (size, *shape)
+            matrix = _matrix(shape, self.correlation, int(rng.integers(2**63)))
+        else:
+            matrix = _fixed_matrix(shape, self.correlation, self.matrix_seed).clone()
         flipped = np.round(uniform(self.flips, (size, 1), rng) * self.measurements)
         flips = rng.permuted(np.arange(self.measurements) < flipped, axis=1)
         analog = (torch.from_numpy(x)[:, None] @ matrix.mT)[:, 0].numpy()
