@@ -3,30 +3,39 @@
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from torch import nn
 from tqdm import tqdm
 
 from unfold.core import checks
-from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.evaluation import folders, plots, report, tables, tradeoff
 from unfold.evaluation.board import FINAL, SCORES, VERDICT, Board, layer_curves, overview
 from unfold.evaluation.cost import costs
 from unfold.evaluation.progress import Progress
-from unfold.evaluation.scores import Difference, Scores, difference, headline, merge, verdict
+from unfold.evaluation.scores import (
+    Difference,
+    Scores,
+    difference,
+    headline,
+    merge,
+    over_seeds,
+    verdict,
+)
 from unfold.evaluation.trials import AnySolver, Metrics, batches, evaluate
 from unfold.files import atomic, check_destination
 from unfold.models import checkpoints
+from unfold.models.plain import as_solver
 from unfold.scenes.base import TEST, Batch, Scene
 
 Row = dict[str, Any]
 Bound = Callable[[Batch], Scores]
-Models = Mapping[str, AnySolver | Bound]
+Models = Mapping[str, nn.Module | Sequence[nn.Module] | Bound]
 # Ends the names of the TensorBoard files written here. No others are ever deleted.
 MARK = ".unfold-compare"
 # The curves by layer keep every step's result, so they use no more problems than this.
@@ -143,8 +152,9 @@ def compare(
     """Score every model on the same problems, which no training has seen.
 
     Args:
-        models: By name, solvers, or bounds from ``unfold.evaluation.bound_scores``. A solver
-            runs on its own device, with the array, radar or sparsity of each batch.
+        models: By name, solvers or other modules, or bounds from
+            ``unfold.evaluation.bound_scores``. A solver runs on its own device, with the array,
+            radar or sparsity of each batch. A list holds one model's trainings with several seeds.
         scene: Draws the problems.
         metrics: Takes a result and its batch, and gives one number for each problem, or a
             dictionary of such tensors. The first is the headline error; lower is better.
@@ -208,25 +218,24 @@ class _Point:
         checks.instance("scene", self.scene, Scene, "an unfold.scenes.Scene")
         checks.count("trials", self.trials)
         checks.count("batch_size", self.batch_size)
-        for name, model in self.models.items():
-            if not callable(model) or isinstance(model, type):
-                raise InputError(f"the model {name} must be a solver or a bound, got {model!r}")
+        self.runs = {name: _runs(name, model) for name, model in self.models.items()}
         if unknown := self.limits.keys() - self.models.keys():
             raise InputError(f"limits names {min(unknown)}, which is not among the models")
 
     def solvers(self) -> dict[str, AnySolver]:
-        return {name: model for name, model in self.models.items() if isinstance(model, Solver)}
+        """The models that are no bounds. The first seed stands for a model that has several."""
+        return {name: runs[0] for name, runs in self.runs.items() if runs}
 
     def problems(self, trials: int) -> Iterator[Batch]:
         return batches(self.scene, trials, self.batch_size, (TEST, self.seed))
 
     def scores(self, name: str) -> Scores:
         """One model's scores on every problem."""
-        model = self.models[name]
         trials = min(self.trials, checks.count("trials", self.limits.get(name, self.trials)))
-        if isinstance(model, Solver):
-            return evaluate(model, self.problems(trials), self.metrics)
-        return merge(map(model, self.problems(trials)))
+        if runs := self.runs[name]:
+            return over_seeds([evaluate(run, self.problems(trials), self.metrics) for run in runs])
+        bound: Any = self.models[name]
+        return merge(map(bound, self.problems(trials)))
 
     def rows(self, scores: Mapping[str, Scores], cost: bool) -> list[Row]:
         rows, solvers = report.rows_of(scores), self.solvers()
@@ -236,10 +245,20 @@ class _Point:
         return rows
 
 
+def _runs(name: str, model: Any) -> list[AnySolver]:
+    """A row's solver for each of its seeds. A bound has none."""
+    if isinstance(model, list | tuple) and model:
+        return [as_solver(each, f"each seed of the model {name}") for each in model]
+    if not callable(model) or isinstance(model, type):
+        raise InputError(f"the model {name} must be a solver, a module or a bound, got {model!r}")
+    return [as_solver(model)] if isinstance(model, nn.Module) else []
+
+
 def _points(usual: _Point, sweep: Sweep) -> dict[Any, _Point]:
+    names = [each.name for each in fields(usual)]
     for changes in sweep.points.values():
-        if unknown := changes.keys() - vars(usual).keys():
-            raise InputError(f"a sweep can change {', '.join(vars(usual))}; not {min(unknown)}")
+        if unknown := changes.keys() - set(names):
+            raise InputError(f"a sweep can change {', '.join(names)}; not {min(unknown)}")
     return {value: replace(usual, **changes) for value, changes in sweep.points.items()}
 
 
@@ -248,18 +267,18 @@ def _score(points: Mapping[Any, _Point], progress: Progress) -> dict[Any, dict[s
     scores: dict[Any, dict[str, Scores]] = {value: {} for value in points}
     work = [(value, point, name) for value, point in points.items() for name in point.models]
     for value, point, name in tqdm(work, desc="compare", disable=None):
-        model = point.models[name]
-        key = json.dumps([str(value), name, _fingerprint(model) if progress.path else None])
+        prints = list(map(_fingerprint, point.runs[name])) if progress.path else None
+        key = json.dumps([str(value), name, prints])
         if key not in progress.scores:
             progress.add(key, point.scores(name))
         scores[value][name] = progress.scores[key]
     return scores
 
 
-def _fingerprint(model: AnySolver | Bound) -> str | None:
-    """None for what no file can have changed: a bound, or a solver that cannot be saved."""
+def _fingerprint(model: AnySolver) -> str | None:
+    """None for what no file can have changed: a solver that cannot be saved."""
     try:
-        return checkpoints.fingerprint(model) if isinstance(model, Solver) else None
+        return checkpoints.fingerprint(model)
     except InputError:
         return None
 

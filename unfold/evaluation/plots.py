@@ -190,7 +190,7 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
                 continue
             x, y = ([row[key] for row in points] for key in ("value", metric))
             (line,) = axes.plot(x, y, **_line(name, names))
-            if "bound" not in name:
+            if f"{metric}_low" in points[0]:
                 low, high = ([row[f"{metric}_{end}"] for row in points] for end in ("low", "high"))
                 axes.vlines(x, low, high, line.get_color(), linewidth=0.7)
         scale = _scale(metric, [row[metric] for row in rows if metric in row])

@@ -12,6 +12,7 @@ from unfold.core.arguments import input_names
 from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.evaluation.scores import Score, Scores, headline, merge
+from unfold.models.plain import Plain
 from unfold.scenes.base import Batch, Scene
 
 AnySolver = Solver[Any, Any, Any]
@@ -30,6 +31,8 @@ def batches(scene: Scene, trials: int, size: int, seed: tuple[int, ...]) -> Iter
 
 def run(solver: AnySolver, batch: Batch, history: bool = False) -> Any:
     """Solve a batch. A solver is given the inputs it takes; a full-precision one gets no signs."""
+    if isinstance(solver, Plain):
+        return solver(batch.setup | batch.inputs)
     if solver.front_end is not None:
         inputs, setup = solver.front_end(batch.truth, batch.setup)
         batch = Batch(batch.inputs | inputs, batch.truth, setup)
@@ -98,6 +101,8 @@ class Curves(NamedTuple):
 
 def by_layer(solver: AnySolver, problems: Iterable[Batch], metrics: Metrics) -> Curves:
     """Follow a solver through its steps, and on through those of a second stage."""
+    if isinstance(solver, Plain):
+        return Curves([], [])
     first, *later = solver.second_stages() or [solver]
     layers: list[list[Scores]] = [[] for _ in range(solver.budget + len(later))]
     with inference(solver):

@@ -1,0 +1,75 @@
+"""Any ``nn.Module`` behind the solver interface, which training, comparing and saving know."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core import checks
+from unfold.core.result import Result
+from unfold.core.solver import Solver
+from unfold.errors import InputError
+
+
+class Fields(Result):
+    """What a module returned. Its fields read as ``result.x`` and as ``result["x"]``."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+class Plain(Solver[Any, Any, Any]):
+    """A network of one step and no constants, which calls ``module``. Users see only the module."""
+
+    default_layers = 1
+
+    def __init__(self, module: nn.Module, **options: Any) -> None:
+        super().__init__(**{"mode": "unfolded"} | options)
+        self.module, self.training = module, module.training
+        self.anchor = next(iter([*module.parameters(), *module.buffers(), self.anchor])).new_empty(
+            0
+        )
+
+    def forward(self, offered: Mapping[str, Any]) -> Fields:
+        """Call the module with those of a batch's inputs and setup that it names."""
+        name, given = type(self.module).__name__, {}
+        for key, parameter in inspect.signature(self.module.forward).parameters.items():
+            if key in offered:
+                given[key] = offered[key]
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                given |= offered
+            elif (
+                parameter.default is parameter.empty and parameter.kind != parameter.VAR_POSITIONAL
+            ):
+                raise InputError(
+                    f"{name}.forward takes {key!r}, which the scene does not give; "
+                    f"name its arguments after the scene's: {', '.join(offered)}"
+                )
+        returned = self.module(**given)
+        fields = returned._asdict() if hasattr(returned, "_asdict") else returned
+        fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
+        batched = [value for value in fields.values() if isinstance(value, Tensor) and value.ndim]
+        if not batched:
+            raise InputError(
+                f"{name}.forward gave a {type(returned).__name__} with no named tensor; return a "
+                'dictionary of what the loss and the metrics read, such as {"x": x}'
+            )
+        result, layers = Fields(), getattr(self.module, "layers", None)
+        vars(result).update(fields)
+        if getattr(result.iterations, "shape", ()) != batched[0].shape[:1]:
+            steps = float(layers) if isinstance(layers, int) else torch.nan
+            result.iterations = torch.full(batched[0].shape[:1], steps, device=self.device)
+        return result
+
+
+def as_solver(model: nn.Module, name: str = "the model") -> Solver[Any, Any, Any]:
+    """``model`` if it is a solver, and otherwise a solver that shares its weights."""
+    checks.instance(name, model, nn.Module, "a torch.nn.Module")
+    return model if isinstance(model, Solver) else Plain(model)
+
+
+def as_given(solver: Solver[Any, Any, Any]) -> Any:
+    """The inverse of :func:`as_solver`."""
+    return solver.module if isinstance(solver, Plain) else solver
