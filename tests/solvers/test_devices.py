@@ -132,7 +132,10 @@ RIVALS = {
 }
 
 
-@pytest.mark.parametrize("name", [*baselines.__all__, "WeightedSpice"])
+SOLVERS = [name for name in baselines.__all__ if issubclass(getattr(baselines, name), Solver)]
+
+
+@pytest.mark.parametrize("name", [*SOLVERS, "WeightedSpice"])
 def test_baselines_make_no_tensor_without_a_device(name):
     kind = getattr(baselines, name, None) or getattr(unfold, name)
     scene, told = RIVALS[kind]

@@ -1,11 +1,13 @@
-"""What the papers compare with, batched and behind the solver interface."""
+"""What the papers compare with, and the learned rivals of the unfolding literature."""
 
 from unfold.baselines.biht import AOP, BIHT, ComplexBIHT
+from unfold.baselines.covariance_cnn import CovarianceCNN
 from unfold.baselines.gamp import GAMP
 from unfold.baselines.gespar import GESPAR
 from unfold.baselines.gpsp import GPSP
 from unfold.baselines.greedy_logistic import GreedyLogistic
 from unfold.baselines.group_likelihood import L21Likelihood
+from unfold.baselines.learned_sparse import LISTA, LoRDNet
 from unfold.baselines.localisation import BalancedLocalisation, CauchyLocalisation, LpLocalisation
 from unfold.baselines.mcp import MCP
 from unfold.baselines.ogir import OGIR
@@ -20,6 +22,7 @@ __all__ = [
     "GAMP",
     "GESPAR",
     "GPSP",
+    "LISTA",
     "MCP",
     "MUSIC",
     "OGIR",
@@ -28,8 +31,10 @@ __all__ = [
     "Beamformer",
     "CauchyLocalisation",
     "ComplexBIHT",
+    "CovarianceCNN",
     "GreedyLogistic",
     "L21Likelihood",
+    "LoRDNet",
     "LpLocalisation",
     "OneBitPeriodogram",
     "Periodogram",
