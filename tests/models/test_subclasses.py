@@ -156,7 +156,7 @@ def test_a_deeper_network_repeats_its_last_layer(name):
         ours = reloaded(deeper).schedule(index, statistics, reloaded(deeper).trained_layers)
         theirs = trained.schedule(min(index, trained.layers - 1), statistics, trained.layers)
         for constant in trained.constants:
-            if trained.steps_of(constant) == trained.layers:
+            if trained.schedule.steps[constant] == trained.layers:
                 expected = pytest.approx(float(getattr(theirs, constant)), rel=1e-5)
                 assert float(getattr(ours, constant)) == expected, (constant, index)
 

@@ -1,6 +1,7 @@
 """A setting either takes effect or is refused."""
 
 import json
+from typing import ClassVar
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from helpers import assert_same
 from problems import prepare
 
 import unfold
+from unfold.core.constants import Layer
 
 ULA = unfold.ULA(16)
 
@@ -30,12 +32,61 @@ def test_a_setting_that_does_nothing_is_refused(build, name):
         build()
 
 
+@pytest.mark.parametrize(
+    "setting", [{"epsilon": 0.3}, {"softness": 0.5}, {"row_softness": 0.1}, {"inner_steps": 2}]
+)
+def test_a_setting_that_a_release_ignored_warns(setting):
+    (name,) = setting
+    with pytest.warns(UserWarning, match=f"{name} has no effect"):
+        solver, batch = prepare("ros", **setting)
+    assert solver(**batch.inputs).signals.equal(prepare("ros")[0](**batch.inputs).signals)
+    assert name not in solver.schedule.learned()
+
+
+@pytest.mark.parametrize(
+    ("build", "remedy"),
+    [
+        (lambda: unfold.CFNAO(memory=0.5), "with scale='free'"),
+        (lambda: unfold.RoS(ULA, add_level=3), "with search_rounds above zero"),
+        (lambda: unfold.RoS(ULA, pooling=3), "with a drift above zero"),
+        (lambda: unfold.ROCS(3, floor=1, thresholding=Hard(1)), "without a thresholding module"),
+    ],
+)
+def test_a_refusal_says_what_would_give_the_setting_an_effect(build, remedy):
+    with pytest.raises(unfold.InputError, match=f"{remedy}; omit it"):
+        build()
+
+
+@pytest.mark.parametrize("name", ["ros", "rocs", "rocs-doa", "slim", "toybar", "cfn-ao"])
+def test_a_form_lists_just_the_constants_that_its_iteration_reads(name, monkeypatch):
+    read = set()
+    monkeypatch.setattr(
+        Layer, "__getattribute__", lambda *key: read.add(key[1]) or object.__getattribute__(*key)
+    )
+    kind = type(unfold.load(name))
+    monkeypatch.setattr(kind, "objective", lambda *_: None)
+    monkeypatch.setattr(kind, "terminate", lambda *_: None)
+    for preset in kind.presets:
+        rounds = {"inner_steps": 1} if name.startswith("ro") else {}
+        solver, batch = prepare(name, "classical", 1, preset=preset, iterations=2, **rounds)
+        read.clear()
+        solver(**batch.inputs)
+        assert read & kind.constants.keys() == solver.schedule.learned().keys(), preset
+
+
+def test_a_subclass_may_add_a_constant():
+    class Extended(unfold.ROCS):
+        constants: ClassVar = unfold.ROCS.constants | {"mine": unfold.Constant(1.0, start=1.0)}
+
+    assert "mine" in Extended(3, mode="unfolded", mine=2.0).schedule.raw
+
+
 def test_a_file_with_such_a_setting_still_opens(tmp_path):
     unfold.save(unfold.RoS(ULA, literal=True, zeta=4), tmp_path / "old.json")
     document = json.loads((tmp_path / "old.json").read_text())
     document["settings"]["drift"] = 1
     (tmp_path / "old.json").write_text(json.dumps(document))
-    values = unfold.load(tmp_path / "old.json").schedule.learned()
+    values = unfold.load(tmp_path / "old.json").schedule.stored()
     assert (values["zeta"], values["drift"]) == ([4], [0])
 
 

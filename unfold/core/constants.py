@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -57,6 +57,7 @@ class Constant:
         zero: Whether a fixed value may be zero.
         axes: If adaptive, it has the batch axis and then this many axes of length one. None
             for a constant that is needed before there is a state to adapt to.
+        needs: Another constant. While that one is zero, this one has no effect.
     """
 
     classical: float
@@ -65,6 +66,7 @@ class Constant:
     learn: str = "layer"
     zero: bool = True
     axes: int | None = 1
+    needs: str = ""
 
     def starting_values(self, count: int) -> list[float]:
         """The ramp in ``count`` steps. A single step is its first value."""
@@ -109,6 +111,8 @@ class Schedule(nn.Module):
         constants: The declarations.
         sharing: For each name, one of ``SHARING``.
         values: For each name, its value at every step, or one for all.
+        steps: For each name, how many steps use it.
+        unused: The names that the solver's form does not read.
         statistics: How many numbers the adaptive constants see, beside the depth.
     """
 
@@ -117,10 +121,13 @@ class Schedule(nn.Module):
         constants: Mapping[str, Constant],
         sharing: Mapping[str, str],
         values: Mapping[str, list[float]],
-        statistics: int = 0,
+        steps: Mapping[str, int],
+        unused: Collection[str],
+        statistics: int,
     ) -> None:
         super().__init__()
         self.constants, self.sharing = dict(constants), dict(sharing)
+        self.steps, self.unused = dict(steps), tuple(unused)
         self.fixed = {name: values[name] for name in constants if sharing[name] == "frozen"}
         self.raw = nn.ParameterDict()
         # Parameters are single precision. These pairs, a start and what its parameter rounds it
@@ -152,7 +159,15 @@ class Schedule(nn.Module):
         return Layer(index, values)
 
     def learned(self) -> dict[str, list[float]]:
-        """The values in every layer, by name. An adaptive constant varies about these."""
+        """The values in every layer, by name. An adaptive constant varies about these.
+
+        Frozen constants that the form does not read are left out.
+        """
+        stored = self.stored().items()
+        return {name: each for name, each in stored if name in self.raw or name not in self.unused}
+
+    def stored(self) -> dict[str, list[float]]:
+        """The same for all constants, as a model's file holds them."""
         with torch.no_grad():
             by_step = self.fixed | self._values()
             return {name: [float(value) for value in by_step[name]] for name in self.constants}

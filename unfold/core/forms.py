@@ -1,7 +1,7 @@
 """An iteration's form: its named options, and the presets that bundle them with constants."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -16,8 +16,8 @@ T = TypeVar("T")
 class UnusedSetting(InputError):
     """A setting that would do nothing in the chosen form."""
 
-    def __init__(self, name: str, remedy: str) -> None:
-        super().__init__(f"{name} has no effect in this form. It counts only {remedy}; omit it")
+    def __init__(self, name: str, message: str) -> None:
+        super().__init__(message)
         self.name = name
 
 
@@ -36,8 +36,51 @@ def inheriting(kind: Callable[..., T], arguments: Mapping[str, Any], chosen: Col
 
 
 @dataclass(frozen=True)
+class Usage:
+    """Which settings an iteration reads. The solver refuses a change to any other.
+
+    Attributes:
+        constants: The constants that it reads, or None for all that the solver declares.
+        steps: For those that do not have a value for each layer, how many they have.
+        unlearnable: Those that learning cannot improve. They are frozen by default.
+        unread: The options of the form that it does not read, and perhaps ``thresholding``.
+        tolerated: Unused settings that a release accepted. They warn, and are not refused.
+    """
+
+    constants: Collection[str] | None = None
+    steps: Mapping[str, int] = field(default_factory=dict)
+    unlearnable: Collection[str] = ()
+    unread: Collection[str] = ()
+    tolerated: Collection[str] = ()
+
+    def reads(self, name: str, is_constant: bool) -> bool:
+        """Whether the iteration reads this constant or option."""
+        if is_constant:
+            return self.constants is None or name in self.constants
+        return name not in self.unread
+
+
+@dataclass(frozen=True)
 class Form:
     """A solver's options of structure, as fields. Each is also an argument of the solver."""
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """Which settings this form uses.
+
+        Args:
+            layers: The number of steps, or None if a stopping rule decides it.
+            has_module: Whether a user's ``thresholding`` module replaces a part.
+        """
+        return Usage()
+
+    def neighbours(self) -> Iterator[tuple[str, "Form"]]:
+        """The forms that another choice or a count above zero would give, each with its words."""
+        for option in fields(self):
+            if get_origin(option.type) is Literal:
+                for choice in get_args(option.type):
+                    yield f"{option.name}={choice!r}", replace(self, **{option.name: choice})
+            elif option.type == Count:
+                yield f"{option.name} above zero", replace(self, **{option.name: 1})
 
     def changed(self, arguments: dict[str, Any]) -> "Form":
         """A copy with the options among ``arguments``, which are checked and taken out."""
@@ -54,6 +97,14 @@ class Form:
             elif kinds[name] is float and value != 0:
                 checks.positive(name, value)
         return replace(self, **given)
+
+
+class Closed(Form):
+    """The form of a method that has no step for a ``thresholding`` module to replace."""
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """All its constants, and no module."""
+        return Usage(unread=("thresholding",))
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """The interface every algorithm implements, and the driver that runs it."""
 
 import copy
-import inspect
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -16,16 +15,16 @@ from torch.utils.checkpoint import checkpoint
 
 from unfold.core import arguments, checks, registry
 from unfold.core.batching import concatenate, map_tensors, select, tensors
-from unfold.core.constants import Constant, Layer, Schedule, repeating_last, unchanging
-from unfold.core.forms import Preset, UnusedSetting, inheriting
+from unfold.core.constants import Constant, Layer, unchanging
+from unfold.core.forms import Preset, inheriting
 from unfold.core.loop import Outcome, Problem, State, iterate
 from unfold.core.result import Result
+from unfold.core.settings import schedule_of
 from unfold.errors import InputError
 from unfold.numerics import devices
 from unfold.numerics.tracing import is_intercepted, is_tracing
 
 Output = TypeVar("Output", bound=Result)
-Shrink = Callable[..., Tensor]
 
 
 @contextmanager
@@ -130,74 +129,9 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
             checks.instance("thresholding", thresholding, nn.Module, "a torch.nn.Module")
             checks.takes("thresholding", thresholding.forward, ("values", "level"))
         self.thresholding = thresholding
-        self.schedule = self._schedule(learn or {}, values)
+        self.schedule = schedule_of(self, learn or {}, values)
         # Follows .to(device) even where there is no parameter.
         self.register_buffer("anchor", torch.empty(0), persistent=False)
-
-    def _schedule(self, learn: Mapping[str, str], given: Mapping[str, Any]) -> Schedule:
-        if unknown := [name for name in (*learn, *given) if name not in self.constants]:
-            known = f"this solver's constants are: {', '.join(self.constants) or 'none'}"
-            own = inspect.signature(type(self).__init__).parameters.values()
-            named = [each.name for each in own if each.kind is each.KEYWORD_ONLY]
-            if options := named + [each.name for each in fields(self.form)]:
-                known += f"; its options: {', '.join(options)}"
-            raise InputError(f"unknown setting {unknown[0]!r}; {known}")
-        preset = self.presets[self.preset]
-        preset = replace(
-            preset,
-            values={**preset.values, **self.usual_values()},
-            learn={**preset.learn, **dict.fromkeys((*self.idle(), *self.unused()), "frozen")},
-        )
-        lengths = {name: self.steps_of(name) for name in self.constants} if self.unfolded else None
-        if lengths and self.trained_layers < self.layers:
-            given = {name: repeating_last(value, lengths[name]) for name, value in given.items()}
-        sharing, values = preset.settle(self.constants, lengths, learn, given)
-        self._refuse_unused(preset, values, preset.settle(self.constants, lengths, {}, {})[1])
-        if "adaptive" in sharing.values() and not self.statistic_names:
-            raise InputError(
-                f"adaptive constants need {type(self).__name__} to list `statistic_names` and "
-                "compute them in `statistics`"
-            )
-        return Schedule(self.constants, sharing, values, len(self.statistic_names))
-
-    def _refuse_unused(
-        self, preset: Preset, values: Mapping[str, list[float]], usual: Mapping[str, list[float]]
-    ) -> None:
-        for name, remedy in self.unused().items():
-            if name in self.constants:
-                # A constant that is shared between layers has one value, the first of a ramp.
-                pairs = zip(values[name], usual[name], strict=False)
-                changed = not all(math.isclose(*pair, rel_tol=1e-5) for pair in pairs)
-            elif hasattr(self.form, name):
-                changed = getattr(self.form, name) != getattr(preset.form, name)
-            else:
-                changed = self.settings.get(name) is not None
-            if changed:
-                raise UnusedSetting(name, remedy)
-
-    def unused(self) -> Mapping[str, str]:
-        """The settings that have no effect in this form, each with what would give it one.
-
-        The constructor refuses any that differs from the preset's. A remedy completes the
-        sentence "It counts only ...", as in ``"with equations='rescaled'"``.
-        """
-        return {}
-
-    def shrinker(self, default: Shrink) -> Shrink:
-        """The user's ``thresholding`` module if there is one, and otherwise ``default``."""
-        return default if self.thresholding is None else self.thresholding
-
-    def usual_values(self) -> dict[str, Any]:
-        """Default values of constants that depend on the solver's other arguments."""
-        return {}
-
-    def idle(self) -> Collection[str]:
-        """The constants that no gradient reaches in this form. They are frozen by default."""
-        return ()
-
-    def steps_of(self, name: str) -> int:
-        """How many values a constant has when it is learned for each step that uses it."""
-        return 1 if self.constants[name].learn == "shared" else self.layers
 
     @property
     def budget(self) -> int:
@@ -289,7 +223,6 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         if self.unfolded:
             raise InputError("this solver is a network already; unroll a classical one")
         values = {name: value[0] for name, value in self.schedule.learned().items()}
-        values = {name: value for name, value in values.items() if name not in self.unused()}
         changes = {"mode": "unfolded", "preset": self.preset, "layers": layers, "learn": learn}
         return self.rebuilt(self.weights(), **values | changes | {"literal": False})
 
@@ -438,3 +371,6 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         return replace(
             result, iterations=outcome.iterations, converged=converged, objective=objective
         )
+
+
+AnySolver = Solver[Any, Any, Any]

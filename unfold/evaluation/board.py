@@ -165,7 +165,7 @@ class Board:
         def record(_: Any, arguments: Any, layer: Any) -> None:
             for name in schedule.adaptive if len(arguments) > 1 and layer.index >= 0 else ():
                 # Stages that differ in length each have their own constants.
-                if network.steps_of(name) == arguments[2]:
+                if schedule.steps[name] == arguments[2]:
                     seen[name, layer.index] = getattr(layer, name).flatten()
 
         with inference(network), schedule.register_forward_hook(record):

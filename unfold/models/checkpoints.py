@@ -105,7 +105,7 @@ def _edited(solver: Solver[Any, Any, Any], fresh: Solver[Any, Any, Any]) -> dict
 
 def describe(solver: Solver[Any, Any, Any], **provenance: Any) -> dict[str, Any]:
     """The document for a solver. ``provenance`` says how it was made."""
-    learned = solver.schedule.learned() if solver.unfolded else {}
+    learned = solver.schedule.stored() if solver.unfolded else {}
     settings = {name: value for name, value in solver.settings.items() if name not in learned}
     if solver.unfolded:
         # Spelled out, so that a later change of defaults cannot change this model.

@@ -54,10 +54,10 @@ def tune(
         return tried[key]
 
     starts = [
-        {name: statistics.geometric_mean(each.schedule.learned()[name]) for name in free}
+        {name: statistics.geometric_mean(each.schedule.stored()[name]) for name in free}
         for each in networks
     ]
-    starts.append({name: networks[-1].schedule.learned()[name][-1] for name in free})
+    starts.append({name: networks[-1].schedule.stored()[name][-1] for name in free})
     best = min(starts, key=error)
     stream = [data.training_batch(STREAM + 1, 0, index) for index in range(steps)]
     best = min([best, _descend(built(best), stream, loss, free)], key=error)

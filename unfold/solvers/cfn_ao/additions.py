@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.constants import Layer, active
-from unfold.core.forms import Form
+from unfold.core.forms import Form, Usage
 from unfold.numerics.thresholds import MAD_TO_STD, straight_through, tamed
 from unfold.refine.positions.problem import NEAREST, Misfit, RangeProblem
 from unfold.solvers.cfn_ao import paper
@@ -62,6 +62,17 @@ class CFNAOForm(Form):
     starts: Literal["one", "several"] = "several"
     flagged: Literal["cap", "test"] = "cap"
     clipped: bool = True
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """The constants of the cap and of the step, and those of the parts that this form has."""
+        constants = ["zeta_long", "zeta_short", "relaxation", "momentum", "newton", "trust"]
+        if self.scale == "free":
+            constants.append("memory")
+        if self.first_start == "centre":
+            constants.append("nearness")
+        if not has_module:
+            constants.append("softness")
+        return Usage(constants)
 
     def algorithm(self, thresholding: nn.Module | None) -> paper.Algorithm:
         """The iteration with this form's parts."""

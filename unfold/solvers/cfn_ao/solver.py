@@ -109,17 +109,6 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
         self.refine = refine
         self.site = None if anchors is None else Site(anchors)
 
-    def unused(self) -> dict[str, str]:
-        """The constants of the parts that this form lacks."""
-        unused = {}
-        if self.form.scale != "free":
-            unused["memory"] = "with scale='free'"
-        if self.form.first_start != "centre":
-            unused["nearness"] = "with first_start='centre'"
-        if self.thresholding is not None:
-            unused["softness"] = "without a thresholding module"
-        return unused
-
     def forward(
         self,
         ranges: checks.Data,

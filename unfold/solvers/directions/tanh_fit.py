@@ -15,6 +15,7 @@ from unfold.numerics.thresholds import Number, gate
 
 # RoS (54): the squared change over one round, relative to the squared iterate.
 SETTLED = 1e-6
+OUTLIER_CONSTANTS = ("epsilon", "softness")
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,11 @@ class Rounds(Form):
         """Whether this step is the last of a round."""
         return (index + 1) % self.inner_steps == 0
 
-    def idle(self, layers: int) -> tuple[str, ...]:
-        """The constants that are never used, because ``layers`` steps update no outliers."""
-        return () if any(map(self.starts_round, range(layers))) else ("epsilon", "softness")
+    def unlearnable(self, layers: int | None) -> tuple[str, ...]:
+        """The constants that no gradient reaches, because ``layers`` steps update no outliers."""
+        if layers is None or any(map(self.starts_round, range(layers))):
+            return ()
+        return OUTLIER_CONSTANTS
 
     def outliers(self, misfit: Tensor, previous: Tensor, layer: Layer) -> Tensor:
         """ROCS (20), which is RoS (42): when a round starts, the misfits ``y - t`` above ε."""

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from unfold.core.constants import Layer, active
+from unfold.core.forms import Usage
 from unfold.numerics.thresholds import Number, root
 from unfold.refine.sparse.problem import SparseProblem, keep_largest
-from unfold.solvers.directions.tanh_fit import Rounds
+from unfold.solvers.directions.tanh_fit import OUTLIER_CONSTANTS, Rounds
 from unfold.solvers.rocs import paper
 
 # The paper does not state the scale of A. Its c and η work best near this spectral norm.
@@ -36,6 +37,12 @@ class ROCSForm(Rounds):
     gradient: Literal["sum", "mean"] = "sum"
     normalise: bool = False
     flagged: Literal["outliers", "disagreements"] = "outliers"
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """The fading of small entries gives way to a user's module."""
+        fading = () if has_module else ("floor", "sharpness")
+        constants = ("step", "slope", *OUTLIER_CONSTANTS, *fading)
+        return Usage(constants, unlearnable=self.unlearnable(layers))
 
     def algorithm(self, thresholding: nn.Module | None) -> paper.Algorithm:
         """The iteration with this form's parts."""

@@ -144,17 +144,6 @@ class ROCSDoA(DirectionFinder[State, DoAResult]):
         doubts = {"ambiguous": result.ambiguous | fit.ambiguous, "weak": fit.weak.gather(1, order)}
         return updated(result, listed | doubts | fit.flags())
 
-    def idle(self) -> tuple[str, ...]:
-        """See :meth:`Rounds.idle`."""
-        return self.form.idle(self.layers)
-
-    def unused(self) -> dict[str, str]:
-        """The projection chooses rows and scales none, so there is nothing for a module to do."""
-        unused = {"thresholding": "in a solver that shrinks its iterate, such as RoS"}
-        if self.form.projection == "least-squares":
-            unused["gradient"] = "with projection='peaks'"
-        return unused
-
     def footprint(self, problem: ArrayProblem) -> int:
         """Copies of the data, their covariance and the spectrum."""
         return problem.footprint() + 8 * problem.y.element_size() * self.directions.size

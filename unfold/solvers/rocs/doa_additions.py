@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer, active
+from unfold.core.forms import Usage
 from unfold.numerics.thresholds import Number, inner, root, scaled
 from unfold.physics.grid import Grid
 from unfold.refine.directions import projections
@@ -37,6 +38,11 @@ class ROCSDoAForm(Rounds):
     gradient: Literal["sum", "mean"] = "sum"
     normalise: bool = False
     projection: Literal["peaks", "least-squares"] = "peaks"
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """The projection chooses rows and scales none, so there is nothing for a module to do."""
+        unread = ("thresholding",) if self.projection == "peaks" else ("thresholding", "gradient")
+        return Usage(unlearnable=self.unlearnable(layers), unread=unread)
 
     def parts(self) -> dict[str, Any]:
         """The arguments of the iteration in this form."""

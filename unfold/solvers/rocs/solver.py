@@ -64,7 +64,7 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
         "epsilon": Constant(1.9, start=1.75, high=2.5, zero=False),
         "softness": Constant(0.0, start=0.3),
         "floor": Constant(0.0, start=4.5),
-        "sharpness": Constant(6.0, start=6.0),
+        "sharpness": Constant(6.0, start=6.0, needs="floor"),
     }
     presets: ClassVar = {
         "printed": Preset(ROCSForm(scale="given")),
@@ -92,18 +92,6 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
         if back_projection is not None:
             size = checks.count("back_projection", back_projection)
             self.correction = nn.Parameter(torch.zeros(size, size))
-
-    def idle(self) -> tuple[str, ...]:
-        """See :meth:`Rounds.idle`."""
-        return self.form.idle(self.layers)
-
-    def unused(self) -> dict[str, str]:
-        """The fading of small entries needs a floor, and gives way to a user's module."""
-        if self.thresholding is not None:
-            return dict.fromkeys(("floor", "sharpness"), "without a thresholding module")
-        floor = self.settings.get("floor", self.presets[self.preset].network)
-        fades = torch.as_tensor(floor, device="cpu").any()
-        return {} if fades else {"sharpness": "with a floor above zero"}
 
     def forward(self, y: checks.Data, matrix: checks.Data, history: bool = False) -> SparseResult:
         """Solve for signs ``(..., M)`` and a matrix ``(M, N)`` or ``(..., M, N)``."""

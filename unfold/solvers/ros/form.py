@@ -5,8 +5,8 @@ from typing import Literal
 
 from torch import nn
 
-from unfold.core.forms import Count
-from unfold.solvers.directions.tanh_fit import Rounds
+from unfold.core.forms import Count, Usage
+from unfold.solvers.directions.tanh_fit import OUTLIER_CONSTANTS, Rounds
 from unfold.solvers.ros import paper
 from unfold.solvers.ros.magnitudes import SecondStage
 from unfold.solvers.ros.off_grid import OffGrid
@@ -17,6 +17,7 @@ from unfold.solvers.ros.rescaled import ByModule, Rescaled
 STEPPING = ("magnitude_step", "magnitude_slope", "drift", "pooling", "momentum")
 DECIDING = ("add_level", "keep_level", "coherent_level", "faintest")
 FINISHING = ("magnitude_bias", "magnitude_gain")
+SECOND_STAGE_OPTIONS = ("magnitude_steps", "step_by_step")
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,33 @@ class RoSForm(Rounds):
         first = kind(self) if thresholding is None else kind(self, ByModule(thresholding))
         return OnGrid(first, second, self.candidates, self.step_by_step)
 
-    def unused(self) -> dict[str, str]:
-        """See :meth:`unfold.Solver.unused`."""
-        stages = ("candidates", "magnitude_steps", "step_by_step")
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """Each kind of ``equations`` has constants of its own."""
         if self.equations == "off-grid":
-            on_grid = (*stages, "outliers_first", "proximal", "thresholding")
-            return dict.fromkeys(on_grid, "on a grid, as with preset='network'")
-        unused = {"damping": "with equations='off-grid'"}
+            return self._usage_off_grid(layers)
+        first = ("step", "slope", "zeta", "row_softness", *OUTLIER_CONSTANTS)
         if self.equations == "printed":
-            names = (*stages, "search_rounds", "sidelobe", *STEPPING, *DECIDING, *FINISHING)
-            unused |= dict.fromkeys(names, "with equations='rescaled', which literal=True is not")
-        elif not self.search_rounds:
-            unused |= dict.fromkeys(DECIDING, "with search_rounds above zero")
-        return unused
+            unread = (*SECOND_STAGE_OPTIONS, "candidates", "search_rounds")
+            return Usage(first, unlearnable=self.unlearnable(layers), unread=unread)
+        deciding = DECIDING if self.search_rounds else ()
+        constants = (*first, "sidelobe", *STEPPING, *deciding, *FINISHING)
+        if self.step_by_step:
+            steps = dict.fromkeys((*STEPPING, *DECIDING), self.magnitude_steps)
+            return Usage(constants, steps, self.unlearnable(layers))
+        # With one set of constants, the second stage has its gain in `magnitude_slope` already.
+        return Usage(constants, unlearnable=(*self.unlearnable(layers), "magnitude_gain"))
+
+    def _usage_off_grid(self, layers: int | None) -> Usage:
+        by_layer = ("step", "slope", "drift", "momentum")
+        entering = ("zeta", "add_level") if self.search_rounds else ()
+        judging = ("keep_level", "coherent_level", "faintest", "sidelobe")
+        steps = dict.fromkeys(("zeta", "sidelobe", "row_softness", *OUTLIER_CONSTANTS), 1)
+        # Without outliers, a round only says when the stopping rule is tested.
+        rounds = () if layers is None else ("inner_steps",)
+        on_grid = (*SECOND_STAGE_OPTIONS, "candidates", "outliers_first", "proximal")
+        return Usage(
+            constants=(*by_layer, *entering, *judging, *STEPPING, *FINISHING, "damping"),
+            steps=steps | dict.fromkeys(by_layer, layers or 1),
+            unread=(*on_grid, *rounds, "thresholding"),
+            tolerated=(*OUTLIER_CONSTANTS, "row_softness", "inner_steps", "zeta", "add_level"),
+        )

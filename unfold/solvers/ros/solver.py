@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from unfold.core import checks
 from unfold.core.batching import gather_rows, updated
 from unfold.core.constants import Constant, Layer
-from unfold.core.forms import Preset
+from unfold.core.forms import Preset, UnusedSetting
 from unfold.core.result import result_type
 from unfold.numerics.thresholds import ratio, scaled
 from unfold.physics.arrays import Array
@@ -115,7 +115,7 @@ class RoS(DirectionFinder[State, RoSResult]):
         "magnitude_bias": Constant(0.0, start=0.5, learn="shared"),
         "magnitude_gain": Constant(1.0, start=1.0, learn="shared", zero=False),
         "drift": Constant(0.0, start=1.0, learn="shared", axes=2),
-        "pooling": Constant(0.0, start=5.0, learn="shared", axes=2),
+        "pooling": Constant(0.0, start=5.0, learn="shared", axes=2, needs="drift"),
         "momentum": Constant(0.0, start=0.0, high=1.0, learn="shared", axes=2),
         "add_level": Constant(0.0, start=0.0, learn="shared"),
         "keep_level": Constant(0.0, start=0.0, learn="shared"),
@@ -185,34 +185,14 @@ class RoS(DirectionFinder[State, RoSResult]):
         **options: Any,
     ) -> None:
         super().__init__(array, grid_step, sector, elevation, **options)
+        usual = self.presets[self.preset].form
+        if grid_step is not None and self.form.points_per_beam != vars(usual)["points_per_beam"]:
+            message = "points_per_beam has no effect beside grid_step; omit it"
+            raise UnusedSetting("points_per_beam", message)
         self.iteration: Any = self.form.iteration(self.thresholding)
         self.max_sources = checks.count("max_sources", max_sources)
         self.refine, self.gain_tolerance = refine, checks.positive("gain_tolerance", gain_tolerance)
         self.false_alarm = check_false_alarm(false_alarm)
-
-    def idle(self) -> tuple[str, ...]:
-        """A second stage with one set of constants has its gain in ``magnitude_slope`` already."""
-        if self.form.equations == "off-grid":
-            return ("epsilon", "softness")
-        idle = self.form.idle(self.layers)
-        return idle if self.form.step_by_step else (*idle, "magnitude_gain")
-
-    def unused(self) -> dict[str, str]:
-        """Beside what the form leaves unused, pooling needs a drift."""
-        unused = self.form.unused()
-        drift = self.settings.get("drift", self.presets[self.preset].network)
-        if not torch.as_tensor(drift, device="cpu").any():
-            unused.setdefault("pooling", "with a drift above zero")
-        if self.settings.get("grid_step") is not None:
-            unused["points_per_beam"] = "without grid_step"
-        return unused
-
-    def steps_of(self, name: str) -> int:
-        """The second stage has steps of its own. Off the grid, the levels have one value."""
-        if self.form.equations == "off-grid":
-            return self.layers if name in ("step", "slope", "drift", "momentum") else 1
-        own = self.form.step_by_step and name in (*STEPPING, *DECIDING)
-        return self.form.magnitude_steps if own else super().steps_of(name)
 
     def second_stages(self) -> list[Self]:
         """Views that stop after each step of a second stage that learns step by step."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.core.constants import Layer, active
-from unfold.core.forms import Count, Form
+from unfold.core.forms import Count, Form, Usage
 from unfold.numerics.thresholds import Number
 from unfold.physics.radars import Radar
 from unfold.solvers.spice import fast, paper
@@ -47,6 +47,14 @@ class SpiceForm(Form):
     inner: Literal["solve", "step"] = "solve"
     exact_cells: Count = 48
     exact_from: Count = 4
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """A full solve has none of the settings of the step that can replace it."""
+        shaping = ("gain", "exponent", "epsilon", "blur")
+        constants = ("loading", "relaxation", "momentum", "first_power", *shaping)
+        if self.inner == "solve":
+            return Usage(constants, unread=("exact_cells", "exact_from"))
+        return Usage((*constants, "stride"), unread=() if self.exact_cells else ("exact_from",))
 
     def algorithm(
         self, variant: str, solve: paper.Solve, thresholding: nn.Module | None

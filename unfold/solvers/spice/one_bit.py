@@ -1,6 +1,7 @@
 """One-bit weighted SPICE for range-Doppler imaging (Shang, Li and Stoica, 2021)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -105,27 +106,14 @@ class OneBitSpice(SpiceFamily[State]):
         tolerance: float = 3e-4,
         **options: Any,
     ) -> None:
+        checks.instance("radar", radar, Radar, "LFMCW(1024) or PMCW(code, periods)")
+        vars(self)["presets"] = _with_epsilon(self.presets, radar, variant)
         super().__init__(radar, variant, exact, tolerance, **options)
         self.refine, self.max_targets = refine, checks.count("max_targets", max_targets)
         if self.form.inner == "step" and variant != "slim":
             raise InputError(f"the weights of {variant} need the inner solve; use variant='slim'")
         solve = paper.Solve(self.tolerance, exact)
         self.algorithm = self.form.algorithm(variant, solve, self.thresholding)
-
-    def unused(self) -> dict[str, str]:
-        """A full solve has none of the settings of the step that can replace it."""
-        if self.form.inner == "step":
-            return {} if self.form.exact_cells else {"exact_from": "with exact_cells above zero"}
-        return dict.fromkeys(("stride", "exact_cells", "exact_from"), "with inner='step'")
-
-    def usual_values(self) -> dict[str, Any]:
-        """Only 1bSLIM has an ε. The printed 1e-4 empties the image of a short record."""
-        if self.presets[self.preset].network:
-            return {}
-        if self.variant != "slim":
-            return {"epsilon": 0.0}
-        printed = paper.EPSILON * self.radar.samples * self.radar.chirps
-        return {"epsilon": printed} if self.preset == "printed" else {}
 
     def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> ImageResult:
         """Solve for signs ``(..., chirps, samples)`` and the threshold they were taken at.
@@ -215,3 +203,17 @@ class OneBitSpice(SpiceFamily[State]):
         """Add the targets. The image stays; ``noise_std`` becomes that of their fit."""
         fit = refine_targets(self.radar, problem, result.image, result.noise_std, self.max_targets)
         return replace(result, **vars(fit))
+
+
+def _with_epsilon(presets: Mapping[str, Preset], radar: Radar, variant: str) -> dict[str, Preset]:
+    """Classically only 1bSLIM has an ε. The printed 1e-4 empties the image of a short record."""
+    if variant == "slim":
+        epsilons = {"printed": paper.EPSILON * radar.samples * radar.chirps}
+    else:
+        epsilons = {name: 0.0 for name, preset in presets.items() if not preset.network}
+    return {
+        name: replace(each, values={**each.values, "epsilon": epsilons[name]})
+        if name in epsilons
+        else each
+        for name, each in presets.items()
+    }

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfold.core import checks
 from unfold.core.constants import Layer
-from unfold.core.forms import Preset
+from unfold.core.forms import Closed, Preset
 from unfold.errors import InputError
 from unfold.numerics.thresholds import power, root, scaled
 from unfold.physics.radars import Radar
@@ -111,7 +111,7 @@ class WeightedSpice(SpiceFamily[State]):
 
     full_precision = True
     unfoldable = False
-    presets: ClassVar = {"printed": Preset(), "classical": Preset()}
+    presets: ClassVar = {"printed": Preset(Closed()), "classical": Preset(Closed())}
 
     def __init__(
         self,
@@ -128,10 +128,6 @@ class WeightedSpice(SpiceFamily[State]):
             raise InputError(f"literal=True would form a dictionary of {entries} entries; omit it")
         shared = SharedNoise(self.tolerance, exact, self._adaptive)
         self.noise_model = NoisePerSample() if self.literal else shared
-
-    def unused(self) -> dict[str, str]:
-        """This reference has no part to replace."""
-        return {"thresholding": "in OneBitSpice"}
 
     def forward(self, y: checks.Data, history: bool = False) -> ImageResult:
         """Solve for complex samples ``(..., chirps, samples)``."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.core import checks
 from unfold.core.constants import Constant, Layer
-from unfold.core.forms import Count, Form, Preset
+from unfold.core.forms import Count, Form, Preset, Usage
 from unfold.core.loop import iterate
 from unfold.core.solver import Solver
 from unfold.errors import InputError
@@ -53,6 +53,16 @@ class ToyBarForm(Form):
     start: Literal["random", "subspace"] = "random"
     trust_start: bool = False
     off_grid_steps: Count = 0
+
+    def usage(self, layers: int | None, has_module: bool) -> Usage:
+        """The steps off the grid have constants of their own."""
+        off_grid = OFF_GRID_CONSTANTS if self.off_grid_steps else ()
+        return Usage(
+            constants=("step", "shrinkage", "momentum", *off_grid),
+            steps=dict.fromkeys(OFF_GRID_CONSTANTS, max(self.off_grid_steps, 1)),
+            # Momentum first moves the point of the third step.
+            unlearnable=("momentum",) if layers in (1, 2) else (),
+        )
 
 
 class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
@@ -182,23 +192,8 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         B ← S + w (S - S_old)                        (47)
         ```
         """
-        return paper.step(problem, state, layer, self.shrinker(paper.shrink_rows_))
-
-    def unused(self) -> dict[str, str]:
-        """The constants of the steps off the grid, if there are none."""
-        if self.form.off_grid_steps:
-            return {}
-        return dict.fromkeys(OFF_GRID_CONSTANTS, "with off_grid_steps above zero")
-
-    def idle(self) -> tuple[str, ...]:
-        """Momentum first moves the point of the third step."""
-        return ("momentum",) if self.layers < 3 else ()
-
-    def steps_of(self, name: str) -> int:
-        """The steps off the grid have constants of their own."""
-        if name in OFF_GRID_CONSTANTS:
-            return max(self.form.off_grid_steps, 1)
-        return super().steps_of(name)
+        shrink = paper.shrink_rows_ if self.thresholding is None else self.thresholding
+        return paper.step(problem, state, layer, shrink)
 
     def second_stages(self) -> list[Self]:
         """Views with no step off the grid, with one, and so on."""
