@@ -26,7 +26,7 @@ STEPS = 6
 
 def classical(name, preset, **options):
     """Short rounds, so that six steps update the outliers too."""
-    rounds = {"inner_steps": 2} if name.startswith("ro") else {}
+    rounds = {"inner_steps": 2} if name.startswith("ro") and preset != "off-grid" else {}
     return prepare(name, "classical", 2, preset=preset, iterations=STEPS, **rounds | options)
 
 
@@ -67,7 +67,8 @@ def test_every_learned_constant_of_a_shipped_model_gets_a_gradient(name):
 
 @pytest.mark.parametrize("name", ["ros", "rocs", "rocs-doa", "cfn-ao"])
 def test_a_softness_frozen_at_zero_gives_finite_gradients(name):
-    solver, batch = prepare(name, "untrained", softness=0, learn={"softness": "frozen"})
+    on_grid = {"preset": "network"} if name == "ros" else {}  # off the grid there is no softness
+    solver, batch = prepare(name, "untrained", softness=0, learn={"softness": "frozen"}, **on_grid)
     CASES[name][1](solver.requires_grad_()(**batch.inputs), batch).sum().backward()
     gradients = [p.grad for p in solver.parameters() if p.grad is not None]
     assert gradients

@@ -71,7 +71,9 @@ def test_a_form_lists_just_the_constants_that_its_iteration_reads(name, monkeypa
         solver, batch = prepare(name, "classical", 1, preset=preset, iterations=2, **rounds)
         read.clear()
         solver(**batch.inputs)
-        assert read & kind.constants.keys() == solver.schedule.learned().keys(), preset
+        # A start takes its constant from the schedule, and not from a layer.
+        listed = solver.schedule.learned().keys() - {"first_power", "nearness"}
+        assert read & kind.constants.keys() == listed, preset
 
 
 def test_a_subclass_may_add_a_constant():

@@ -1,11 +1,9 @@
 """Constants that are fixed, learned, or computed for each problem by a small network."""
 
 import math
-import threading
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,26 +18,6 @@ HIDDEN_UNITS = 24
 # An adaptive constant stays within this many e-folds of its layer's value, whatever the input.
 LARGEST_SHIFT = 4.0
 Value = float | Sequence[float]
-T = TypeVar("T")
-
-
-class _Memory(threading.local):
-    def __init__(self) -> None:
-        # Set from the start, since a first solve that added it would make torch.compile start over.
-        self.known: dict[Hashable, Any] | None = None
-
-
-_thread = _Memory()
-
-
-@contextmanager
-def unchanging() -> Iterator[None]:
-    """While no parameter changes, as in one solve, schedules work their values out only once."""
-    outer, _thread.known = _thread.known, {}
-    try:
-        yield
-    finally:
-        _thread.known = outer
 
 
 @dataclass(frozen=True)
@@ -146,17 +124,29 @@ class Schedule(nn.Module):
             nn.init.zeros_(last.bias)
             self.network = nn.Sequential(nn.Linear(statistics + 1, HIDDEN_UNITS), nn.Tanh(), last)
 
-    def forward(self, index: int, statistics: Tensor | None = None, steps: int = 1) -> Layer:
+    def forward(
+        self,
+        index: int,
+        statistics: Tensor | None = None,
+        steps: int = 1,
+        *,
+        values: "Values | None" = None,
+    ) -> Layer:
         """The constants of step ``index`` of ``steps``; -1 is the last layer.
 
         Without ``statistics`` ``(B, S)``, an adaptive constant has its layer's own value.
+        A caller with many steps to take works the ``values`` out once, and passes them.
         """
-        by_step = self.fixed | self._once(Schedule._values)
-        values: dict[str, Any] = {name: _at(each, index) for name, each in by_step.items()}
-        if statistics is not None:
-            depth = ((steps - 1 if index < 0 else min(index, steps - 1)) + 0.5) / steps
-            values |= self._adapted(self._shifts(statistics, depth), index)
-        return Layer(index, values)
+        return (values or Values(self)).layer(index, statistics, steps)
+
+    def by_step(self, name: str) -> Sequence[Any]:
+        """One constant at each of its steps: numbers if it is frozen, and else scalar tensors."""
+        if name in self.fixed:
+            return self.fixed[name]
+        raw, pair = self.raw[name].double(), None
+        if name in self.exact:
+            pair = table(np.array, tuple(self.exact[name]), like=raw).T
+        return self.constrained(name, raw, pair).unbind()
 
     def learned(self) -> dict[str, list[float]]:
         """The values in every layer, by name. An adaptive constant varies about these.
@@ -169,70 +159,16 @@ class Schedule(nn.Module):
     def stored(self) -> dict[str, list[float]]:
         """The same for all constants, as a model's file holds them."""
         with torch.no_grad():
-            by_step = self.fixed | self._values()
-            return {name: [float(value) for value in by_step[name]] for name in self.constants}
+            return {name: list(map(float, self.by_step(name))) for name in self.constants}
 
-    def _once(self, compute: Callable[..., T], *arguments: Hashable) -> T:
-        """``compute(self, *arguments)``, which is remembered within :func:`unchanging`."""
-        known = _thread.known
-        if known is None:
-            return compute(self, *arguments)
-        key = (id(self), compute.__name__, torch.is_grad_enabled(), *arguments)
-        if key not in known:
-            known[key] = compute(self, *arguments)
-        return known[key]
-
-    def _values(self) -> dict[str, Sequence[Any]]:
-        """Each learned constant at each of its steps, as scalar tensors."""
-        values: dict[str, Sequence[Any]] = {}
-        for name, parameter in self.raw.items():
-            raw, pair = parameter.double(), None
-            if name in self.exact:
-                pair = table(np.array, tuple(self.exact[name]), like=raw).T
-            values[name] = self._constrained(name, raw, pair).unbind()
-        return values
-
-    def _constrained(self, name: str, raw: Tensor, exact: Any) -> Tensor:
+    def constrained(self, name: str, raw: Tensor, exact: Any) -> Tensor:
+        """The value for a parameter ``raw``, given its pair in ``exact`` or None."""
         constant = self.constants[name]
         if exact is None:
             return constant.constrain(raw)
         start, rounded = exact
         value = constant.constrain(raw) / rounded * start
         return value if math.isinf(constant.high) else value.clamp_max(constant.high)
-
-    def _adapted(self, shifts: Tensor, index: int) -> dict[str, Tensor]:
-        """The adaptive constants, whose parameters move by ``shifts`` ``(B, n)``."""
-        unlimited = _at(self._once(Schedule._unshifted, shifts.dtype), index) * shifts.exp()
-        values = {}
-        for column, value in enumerate(unlimited.unbind(1)):
-            name = self.adaptive[column]
-            constant = self.constants[name]
-            if math.isfinite(constant.high):
-                raw = _at(self.raw[name], index) + shifts[:, column]
-                exact = _at(self.exact[name], index) if name in self.exact else None
-                value = self._constrained(name, raw, exact)
-            values[name] = value.view(-1, *[1] * (constant.axes or 0))
-        return values
-
-    def _unshifted(self, dtype: torch.dtype) -> Sequence[Tensor]:
-        """For each step, the adaptive constants' own values as ``(n,)``."""
-        columns = [self._once(Schedule._values)[name] for name in self.adaptive]
-        values = [_at(each, step) for step in range(max(map(len, columns))) for each in columns]
-        return torch.stack(values).to(dtype).view(-1, len(columns)).unbind()
-
-    def _shifts(self, statistics: Tensor, depth: float) -> Tensor:
-        weight, by_depth, bias, *last = self._once(Schedule._weights, statistics.dtype)
-        bias = bias.add(by_depth, alpha=2 * depth - 1)
-        hidden = linear(statistics.nan_to_num().clamp(-6, 6), weight, bias).tanh()
-        return LARGEST_SHIFT * linear(hidden, *last).tanh()
-
-    def _weights(self, dtype: torch.dtype) -> list[Tensor]:
-        """The first map, with the depth's column apart, and the last over ``LARGEST_SHIFT``."""
-        first: Any = self.network[0]
-        last: Any = self.network[2]
-        parts = [first.weight[:, :-1], first.weight[:, -1], first.bias]
-        parts += [last.weight / LARGEST_SHIFT, last.bias / LARGEST_SHIFT]
-        return [part.to(dtype) for part in parts]
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for name, pairs in self.exact.items():
@@ -254,6 +190,57 @@ class Schedule(nn.Module):
                 pairs = zip(stored, values * (len(stored) // len(values)), strict=False)
                 if any(not math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-14) for a, b in pairs):
                     self.fixed[name] = stored
+
+
+class Values:
+    """A schedule's constants, worked out from its parameters as they are now."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+        self.by_step = {name: schedule.by_step(name) for name in schedule.constants}
+        self._network: tuple[Tensor, ...] = ()
+        self._unshifted: Sequence[Tensor] = ()
+
+    def layer(self, index: int, statistics: Tensor | None = None, steps: int = 1) -> Layer:
+        """See :meth:`Schedule.forward`."""
+        values: dict[str, Any] = {name: _at(each, index) for name, each in self.by_step.items()}
+        if statistics is not None:
+            depth = ((steps - 1 if index < 0 else min(index, steps - 1)) + 0.5) / steps
+            values |= self._adapted(self._shifts(statistics, depth), index)
+        return Layer(index, values)
+
+    def _shifts(self, statistics: Tensor, depth: float) -> Tensor:
+        """``(B, n)``: how far the network moves the parameters of the n adaptive constants."""
+        if not self._network:
+            self._prepare(statistics.dtype)
+        weight, by_depth, bias, *last = self._network
+        bias = bias.add(by_depth, alpha=2 * depth - 1)
+        hidden = linear(statistics.nan_to_num().clamp(-6, 6), weight, bias).tanh()
+        return LARGEST_SHIFT * linear(hidden, *last).tanh()
+
+    def _prepare(self, dtype: torch.dtype) -> None:
+        """The network's maps, and each step's adaptive constants as ``(n,)``, in this precision."""
+        first: Any = self.schedule.network[0]
+        last: Any = self.schedule.network[2]
+        parts = [first.weight[:, :-1], first.weight[:, -1], first.bias]
+        parts += [last.weight / LARGEST_SHIFT, last.bias / LARGEST_SHIFT]
+        self._network = tuple(part.to(dtype) for part in parts)
+        columns = [self.by_step[name] for name in self.schedule.adaptive]
+        values = [_at(each, step) for step in range(max(map(len, columns))) for each in columns]
+        self._unshifted = torch.stack(values).to(dtype).view(-1, len(columns)).unbind()
+
+    def _adapted(self, shifts: Tensor, index: int) -> dict[str, Tensor]:
+        schedule, values = self.schedule, {}
+        unlimited = _at(self._unshifted, index) * shifts.exp()
+        for column, value in enumerate(unlimited.unbind(1)):
+            name = schedule.adaptive[column]
+            constant = schedule.constants[name]
+            if math.isfinite(constant.high):
+                raw = _at(schedule.raw[name], index) + shifts[:, column]
+                exact = _at(schedule.exact[name], index) if name in schedule.exact else None
+                value = schedule.constrained(name, raw, exact)
+            values[name] = value.view(-1, *[1] * (constant.axes or 0))
+        return values
 
 
 def _at(values: Any, index: int) -> Any:

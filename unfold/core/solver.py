@@ -1,28 +1,22 @@
-"""The interface every algorithm implements, and the driver that runs it."""
+"""The interface every algorithm implements."""
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-from unfold.core import arguments, checks, registry
-from unfold.core.batching import concatenate, map_tensors, select, tensors
-from unfold.core.constants import Constant, Layer, unchanging
+from unfold.core import arguments, checks, driver, registry
+from unfold.core.constants import Constant, Layer, Values
 from unfold.core.forms import Preset, inheriting
-from unfold.core.loop import Outcome, Problem, State, iterate
+from unfold.core.loop import Problem, State
 from unfold.core.result import Result
 from unfold.core.settings import schedule_of
 from unfold.errors import InputError
-from unfold.numerics import devices
-from unfold.numerics.tracing import is_intercepted, is_tracing
 
 Output = TypeVar("Output", bound=Result)
 
@@ -172,13 +166,15 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         """``(B, S)``: the ``statistic_names``, free of units and of order one."""
         raise NotImplementedError
 
-    def layer(self, problem: Problem, state: State, index: int = -1) -> Layer:
+    def layer(
+        self, problem: Problem, state: State, index: int = -1, values: Values | None = None
+    ) -> Layer:
         """The constants of step ``index`` for this state; by default those of the last layer."""
         if not self.schedule.adaptive:
-            return self.schedule(index)
+            return self.schedule(index, values=values)
         with torch.no_grad():
             statistics = self.statistics(problem, state)
-        return self.schedule(index, statistics, self.trained_layers)
+        return self.schedule(index, statistics, self.trained_layers, values=values)
 
     def refined(self, problem: Problem, result: Output) -> Output:
         """The refinement stage, run when ``refine`` is set."""
@@ -192,6 +188,10 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         """About the most bytes that one problem needs, without gradients. None if unknown."""
         return None
 
+    def attempt(self, problem: Problem, size: int, history: bool) -> Output:
+        """Iterate on ``size`` problems, from ``init`` to ``postprocess``."""
+        return driver.attempt(self, problem, size, history)
+
     def solve(self, problem: Problem, shape: tuple[int, ...], history: bool = False) -> Output:
         """Run the iteration on a flat batch and give the result the batch axes ``shape``."""
         if getattr(history, "ndim", 0):
@@ -199,21 +199,7 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
                 f"history is True or False, but got an array; {type(self).__name__} takes one "
                 "input fewer than it was given, so leave that one out"
             )
-        size = math.prod(shape)
-        chunk = size if history or is_tracing() else self._chunk(problem, size)
-        with torch.set_grad_enabled(self.unfolded and torch.is_grad_enabled()), unchanging():
-            parts = [
-                self._run(select(problem, slice(at, at + chunk)), min(chunk, size - at), history)
-                for at in range(0, size, chunk)
-            ]
-
-        def shaped(result: Output) -> Output:
-            return map_tensors(lambda value: value.reshape((*shape, *value.shape[1:])), result)
-
-        result = shaped(concatenate(parts))
-        if result.history is not None:
-            result.history = [shaped(entry) for entry in result.history]
-        return result
+        return driver.solve(self, problem, shape, history)
 
     def unroll(self, layers: int, learn: Mapping[str, str] | None = None) -> Self:
         """This very iteration as a network of ``layers`` steps, trainable from these very values.
@@ -234,7 +220,7 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         with seeded(0):
             build = partial(arguments.construct, type(self))
             other = inheriting(build, settings, chosen=changes).to(self.device)
-        other.load_weights(weights or {})
+        assign_weights(other, weights or {})
         return other.train(self.training)
 
     def cut(self, steps: int) -> Self:
@@ -251,29 +237,6 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         """Every parameter and buffer that is not a constant's value, by name."""
         own = ("schedule.raw.", "schedule.exact.")
         return {name: v for name, v in self.state_dict().items() if not name.startswith(own)}
-
-    def load_weights(self, weights: Mapping[str, Tensor], adaptive: Sequence[str] = ()) -> None:
-        """Take over ``weights`` in their own precision. Those not among them stay as they are.
-
-        ``adaptive`` names the constants that adapted where they come from, if others do here.
-        """
-        own, weights, now = self.weights(), dict(weights), self.schedule.adaptive
-        for name in [n for n in weights if n.startswith("schedule.network.") and adaptive]:
-            if not now:
-                del weights[name]
-            elif name.startswith("schedule.network.2."):
-                rows = dict(zip(adaptive, weights[name], strict=True))
-                weights[name] = torch.stack([rows.get(n, 0 * weights[name][0]) for n in now])
-        for name, value in weights.items():
-            if name not in own or own[name].shape != value.shape:
-                have = f"shape {tuple(own[name].shape)}" if name in own else "no such weight"
-                raise InputError(
-                    f"the model's {name} has shape {tuple(value.shape)}, and this solver has "
-                    f"{have}; keep the settings that the model was trained with"
-                )
-        for name, tensor in self.state_dict(keep_vars=True).items():
-            if name in weights:
-                tensor.data = weights[name].detach().to(tensor.device, copy=True)
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """PyTorch's, with the remedy if the state may be that of an earlier release's model."""
@@ -300,77 +263,18 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         shown = {name: value for name, value in self.settings.items() if name not in self.constants}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
-    def _chunk(self, problem: Problem, size: int) -> int:
-        if devices.is_host(self.device):
-            return max(1, self.chunk_size(problem) or size)
-        needed = self.footprint(problem)
-        return max(1, int(devices.free_memory(self.device) / 2 // needed)) if needed else size
-
-    def attempt(self, problem: Problem, size: int, history: bool) -> Output:
-        """Iterate on ``size`` problems, from ``init`` to ``postprocess``."""
-        past: list[Output] = []
-        outcome = iterate(
-            problem,
-            self.init(problem),
-            self._step,
-            self.budget,
-            like=self.anchor.new_empty(size),
-            patience=devices.patience(self.device),
-            terminate=None if self.unfolded else self.terminate,
-            observe=(lambda now: past.append(self._finish(problem, now, len(past))))
-            if history
-            else None,
-        )
-        return replace(self._finish(problem, outcome, -1), history=past if history else None)
-
-    def _run(self, problem: Problem, size: int, history: bool) -> Output:
-        attempt = partial(self.attempt, problem, size, history)
-        result = attempt() if history or torch.is_grad_enabled() else self._graphless(attempt)
-        if self.refine:
-            start = replace(map_tensors(Tensor.detach, result), history=None)
-            refined = self._graphless(partial(self.refined, problem, start))
-            result = replace(refined, history=result.history)
-        if result.finite_fields:
-            result.converged = result.converged & result.is_finite()
-        return result
-
-    def _graphless(self, call: Callable[[], Output]) -> Output:
-        """Run ``call`` without gradients. Inference mode makes small operations a fifth quicker.
-
-        It is not for a user's code, which may use autograd or keep a tensor for later training.
-        """
-        is_ours = registry.is_built_in(type(self)) and self.thresholding is None
-        if not is_ours or is_tracing() or is_intercepted():
-            with torch.no_grad():
-                return call()
-        with torch.inference_mode():
-            result = call()
-        return map_tensors(Tensor.clone, result)  # The copies are ordinary tensors.
-
-    def _step(self, problem: Problem, state: State, index: int) -> State:
-        layer = self.layer(problem, state, index)
-        if self.checkpointing and torch.is_grad_enabled():
-            return checkpoint(self.step, problem, state, layer, use_reentrant=False)
-        return self.step(problem, state, layer)
-
-    def _finish(self, problem: Problem, outcome: Outcome[State], index: int) -> Output:
-        result = self.postprocess(problem, outcome.state)
-        with torch.no_grad():
-            layer = self.layer(problem, outcome.state, index)
-            objective = self.objective(problem, outcome.state, layer)
-        direct = self.unfolded or self.default_iterations == 0
-        converged = (outcome.stopped | direct) & result.converged
-        # One NaN or infinity spoils a sum, which is cheaper to test than each entry.
-        sums = [
-            value.detach().reshape(len(value), -1).sum(1)
-            for value in tensors(outcome.state).values()
-            if value.is_floating_point() or value.is_complex()
-        ]
-        if sums:
-            converged = converged & torch.stack(sums).isfinite().all(0)
-        return replace(
-            result, iterations=outcome.iterations, converged=converged, objective=objective
-        )
-
 
 AnySolver = Solver[Any, Any, Any]
+
+
+def assign_weights(solver: AnySolver, weights: Mapping[str, Tensor]) -> None:
+    """Give a solver copies of ``weights``, in their own precision. Its others stay as they are."""
+    own = solver.state_dict(keep_vars=True)
+    for name, value in weights.items():
+        if name not in own or own[name].shape != value.shape:
+            have = f"shape {tuple(own[name].shape)}" if name in own else "no such weight"
+            raise InputError(
+                f"the model's {name} has shape {tuple(value.shape)}, and this solver has "
+                f"{have}; keep the settings that the model was trained with"
+            )
+        own[name].data = value.detach().to(own[name].device, copy=True)

@@ -9,6 +9,7 @@ from unfold.core import arguments, checks
 from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
 from unfold.evaluation.trials import AnySolver
+from unfold.models.weights import load_weights
 
 KINDS = ("classical", "cut", "untrained", "trained")
 
@@ -41,7 +42,7 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
         bare.settings["trained_layers"] = trained.trained_layers
     bare.settings |= trained.schedule.learned()
     other = bare.rebuilt(**overrides)
-    other.load_weights(trained.weights(), trained.schedule.adaptive)
+    load_weights(other, trained.weights(), trained.schedule.adaptive)
     return other.eval()
 
 

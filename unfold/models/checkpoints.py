@@ -23,6 +23,7 @@ from unfold.files import atomic
 from unfold.models import classes, legacy, tensors
 from unfold.models import shipped as catalogue
 from unfold.models.settings import decode, encode
+from unfold.models.weights import load_weights
 
 FORMAT = "unfold-model"
 VERSION = 3
@@ -155,8 +156,8 @@ def build(document: Mapping[str, Any], **overrides: Any) -> Solver[Any, Any, Any
     except TypeError as error:
         raise InputError(f"cannot build {kind.__name__} from these settings: {error}") from None
     sharing = document["settings"].get("learn") or {}
-    solver.load_weights(
-        weights, [key for key in solver.constants if sharing.get(key) == "adaptive"]
+    load_weights(
+        solver, weights, [key for key in solver.constants if sharing.get(key) == "adaptive"]
     )
     return solver.eval()
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfold.core.constants import Layer, active
 from unfold.core.forms import Form, Usage
-from unfold.numerics.thresholds import MAD_TO_STD, straight_through, tamed
+from unfold.numerics.thresholds import MAD_TO_STD, Number, straight_through, tamed
 from unfold.refine.positions.problem import NEAREST, Misfit, RangeProblem
 from unfold.solvers.cfn_ao import paper
 from unfold.solvers.cfn_ao.paper import State
@@ -88,12 +88,12 @@ class CFNAOForm(Form):
         )
 
 
-def weighted_centre(problem: RangeProblem, layer: Layer) -> Tensor:
+def weighted_centre(problem: RangeProblem, nearness: Number) -> Tensor:
     """The stations' centre, weighted by their mean range to the power of minus ``nearness``."""
     links = problem.per_station(problem.valid)
     # Averaged before inverting, so that one wild range near zero cannot attract the start.
     typical = problem.per_station(problem.ranges.abs()) / links.clamp_min(1)
-    weights = typical.clamp_min(NEAREST) ** -layer.nearness * (links > 0)
+    weights = typical.clamp_min(NEAREST) ** -nearness * (links > 0)
     total = weights.sum(1, keepdim=True) + 1e-30
     return (weights[:, None] @ problem.stations)[:, 0] / total
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer, active
-from unfold.numerics.thresholds import MAD_TO_STD
+from unfold.numerics.thresholds import MAD_TO_STD, Number
 from unfold.refine.positions.problem import Misfit, Paths, RangeProblem
 
 # The run ends when z changes by less than this share of its length.
@@ -36,7 +36,7 @@ class State:
         return known
 
 
-def start(problem: RangeProblem, layer: Layer) -> Tensor:
+def start(problem: RangeProblem, nearness: Number) -> Tensor:
     """The point (1, 1) of the caller's coordinates. The paper does not give its start."""
     return (1 - problem.centre) / problem.spread
 
@@ -100,7 +100,7 @@ class Algorithm:
         has_stopped: As :func:`has_stopped`.
     """
 
-    start: Callable[[RangeProblem, Layer], Tensor]
+    start: Callable[[RangeProblem, Number], Tensor]
     first_cut: int
     scale: Callable[[RangeProblem, Misfit, Tensor, Layer], Tensor]
     weights: Callable[[Misfit, Tensor, Layer], Tensor]

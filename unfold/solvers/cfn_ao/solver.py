@@ -186,7 +186,7 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def init(self, problem: RangeProblem) -> State:
         """The start given, else the stations' centre; as printed, (1, 1)."""
-        usual = self.algorithm.start(problem, self.schedule(0))
+        usual = self.algorithm.start(problem, self.schedule.by_step("nearness")[0])
         position = torch.where(problem.start.isnan(), usual, problem.start)
         scale = position.new_full((len(position), 1, 1), torch.inf)
         return State(position, torch.zeros_like(position), scale)

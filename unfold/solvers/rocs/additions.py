@@ -52,7 +52,6 @@ class ROCSForm(Rounds):
             start=sparse_start if self.normalise else paper.start,
             rate=paper.rate if self.gradient == "sum" else mean_rate,
             project=AtUnitNorm(project) if self.normalise else project,
-            flips=paper.flips if self.flagged == "outliers" else disagreements,
         )
 
     def scaled(self, problem: SparseProblem) -> SparseProblem:
@@ -74,11 +73,6 @@ def sparse_start(problem: SparseProblem, sparsity: int) -> paper.State:
 def mean_rate(layer: Layer, measurements: int) -> Number:
     """A step on the mean gradient, which keeps its meaning whatever the slope and the size."""
     return layer.step / measurements
-
-
-def disagreements(margins: Tensor, layer: Layer) -> Tensor:
-    """Every sign that differs from that of ``A x``."""
-    return margins < 0
 
 
 def project_and_fade(

@@ -56,7 +56,6 @@ class Algorithm:
     start: Callable[[SparseProblem, int], State] = start
     rate: Callable[[Layer, int], Number] = rate
     project: Callable[[Tensor, Tensor, int, Layer], tuple[Tensor, Tensor]] = project
-    flips: Callable[[Tensor, Layer], Tensor] = flips
 
     def step(self, problem: SparseProblem, state: State, layer: Layer, sparsity: int) -> State:
         """One projected gradient step, after an update of the outliers if a round starts."""

@@ -16,6 +16,7 @@ from unfold.numerics.thresholds import columns, root
 from unfold.refine.sparse import refinement
 from unfold.refine.sparse.problem import SparseProblem, SparseResult, sparse_problem, sparse_result
 from unfold.solvers.directions import tanh_fit
+from unfold.solvers.rocs import paper
 from unfold.solvers.rocs.additions import ROCSForm
 from unfold.solvers.rocs.paper import State
 
@@ -146,7 +147,10 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
     def postprocess(self, problem: SparseProblem, state: State) -> SparseResult:
         """Normalise ``x``, and flag the signs judged wrong."""
         margins = problem.y * problem.measure(state.support, state.values)
-        flips = self.algorithm.flips(margins, self.layer(problem, state))
+        if self.form.flagged == "outliers":
+            flips = paper.flips(margins, self.layer(problem, state))
+        else:
+            flips = margins < 0
         return sparse_result(problem, state.support, state.values, margins, flips)
 
     def refined(self, problem: SparseProblem, result: SparseResult) -> SparseResult:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.core.constants import Layer, Schedule, active
+from unfold.core.constants import Layer, Values, active
 from unfold.numerics.thresholds import inner, plus, power, row_norms
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
@@ -64,7 +64,7 @@ class OffGrid:
 
     rounds: int
 
-    def start(self, grid: Grid, problem: ArrayProblem, first: Layer, most: int) -> State:
+    def start(self, grid: Grid, problem: ArrayProblem, zeta: float, most: int) -> State:
         """The high peaks of the beamformer, fitted to the linear part of the signs."""
         linear, gain = problem.linearised()
         sines, valid = rows.first_rows(grid, linear, min(most + 1, grid.array.sensors - 1))
@@ -111,7 +111,7 @@ class OffGrid:
         problem: ArrayProblem,
         state: State,
         last: Layer,
-        schedule: Schedule,
+        values: Values,
         most: int,
         steps: int,
     ) -> Answer:

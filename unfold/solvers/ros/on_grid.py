@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.core.constants import Layer, Schedule
+from unfold.core.constants import Layer, Values
 from unfold.numerics.thresholds import power, ratio, row_norms
 from unfold.numerics.tracing import widest
 from unfold.physics.grid import Grid
@@ -43,9 +43,9 @@ class OnGrid:
     candidates: float
     step_by_step: bool
 
-    def start(self, grid: Grid, problem: ArrayProblem, first: Layer, most: int) -> State:
+    def start(self, grid: Grid, problem: ArrayProblem, zeta: float, most: int) -> State:
         """The beamformer ``AᴴY``, and no outliers."""
-        return self.first.start(grid, problem, self.candidates or first.zeta)
+        return self.first.start(grid, problem, self.candidates or zeta)
 
     def step(self, grid: Grid, problem: ArrayProblem, state: State, layer: Layer) -> State:
         """A step of the first stage."""
@@ -57,7 +57,7 @@ class OnGrid:
         problem: ArrayProblem,
         state: State,
         last: Layer,
-        schedule: Schedule,
+        values: Values,
         most: int,
         steps: int,
     ) -> Answer:
@@ -75,11 +75,11 @@ class OnGrid:
             return Answer(fit, spectrum, valid[:, -1], {})
 
         def constants(index: int, field: Tensor, now: magnitudes.State) -> Layer:
-            if not schedule.adaptive:
-                return schedule(index) if self.step_by_step else last
+            if not values.schedule.adaptive:
+                return values.layer(index) if self.step_by_step else last
             with torch.no_grad():
                 statistics = _statistics(problem, field, now.gain, now.valid.sum(1), SECOND_STAGE)
-            return schedule(index, statistics, len(second.updates))
+            return values.schedule(index, statistics, len(second.updates), values=values)
 
         fit = second(grid, problem, found, constants)
         return Answer(fit, spectrum, valid[:, -1], {"decisions": fit.decisions})

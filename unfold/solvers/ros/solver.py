@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from unfold.core import checks
 from unfold.core.batching import gather_rows, updated
-from unfold.core.constants import Constant, Layer
+from unfold.core.constants import Constant, Layer, Values
 from unfold.core.forms import Preset, UnusedSetting
 from unfold.core.result import result_type
 from unfold.numerics.thresholds import ratio, scaled
@@ -231,7 +231,8 @@ class RoS(DirectionFinder[State, RoSResult]):
 
     def init(self, problem: ArrayProblem) -> State:
         """The beamformer ``AᴴY``, and no outliers."""
-        return self.iteration.start(self.directions, problem, self.schedule(0), self.max_sources)
+        zeta = self.schedule.by_step("zeta")[0]
+        return self.iteration.start(self.directions, problem, zeta, self.max_sources)
 
     def step(self, problem: ArrayProblem, state: State, layer: Layer) -> State:
         """One forward-backward step, with ``t = ctanh(c (A X + T))``.
@@ -256,9 +257,10 @@ class RoS(DirectionFinder[State, RoSResult]):
 
     def postprocess(self, problem: ArrayProblem, state: State) -> RoSResult:
         """The spectrum (45), its sources, and their waveforms by (49)."""
-        slots, last = self.max_sources, self.layer(problem, state)
+        values = Values(self.schedule)
+        slots, last = self.max_sources, self.layer(problem, state, -1, values)
         fit, spectrum, overflow, evidence = self.iteration.answer(
-            self.directions, problem, state, last, self.schedule, slots, self.budget
+            self.directions, problem, state, last, values, slots, self.budget
         )
         # There may be more sources than slots. The weakest then go.
         rank = (fit.magnitudes * fit.valid).argsort(dim=1, descending=True).argsort(1)

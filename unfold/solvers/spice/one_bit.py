@@ -129,7 +129,7 @@ class OneBitSpice(SpiceFamily[State]):
         y = problem.y
         first_beta = paper.FIRST_BETA if self.form.start == "small" else 0
         beta = y.new_full((len(y), *self.radar.grid_shape), first_beta)
-        first = power(beta) + self.schedule(0).first_power / y[0].numel()
+        first = power(beta) + self.schedule.by_step("first_power")[0] / y[0].numel()
         solved = first_start(self.radar, torch.stack([y, y], 1))
         return State(beta, y.real.new_zeros(len(y), 1, 1), first, torch.zeros_like(y), solved)
 

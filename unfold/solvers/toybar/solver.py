@@ -3,13 +3,14 @@
 import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
-from unfold.core import checks
-from unfold.core.constants import Constant, Layer
+from unfold.core import checks, driver
+from unfold.core.constants import Constant, Layer, Values
 from unfold.core.forms import Count, Form, Preset, Usage
 from unfold.core.loop import iterate
 from unfold.core.solver import Solver
@@ -233,7 +234,7 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         self, problem: MagnitudeProblem, before: State, after: State, index: int
     ) -> Tensor | None:
         """The paper always runs to the cap. Stopping once no start moves changes nothing."""
-        if (index + 1) % CHECK_EVERY or self.schedule(0).momentum == 0:
+        if (index + 1) % CHECK_EVERY or self.schedule.by_step("momentum")[0] == 0:
             return None
         # The extrapolation is the last change, times nearly one.
         change, size = row_norms(after.ahead - after.signals), row_norms(after.signals)
@@ -290,13 +291,16 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         if not (self.fine_grid or self.form.off_grid_steps):
             return angles
         width = widest(valid)
+        values = Values(self.schedule)
         found, valid, spare = angles[:, :width], valid[:, :width], angles[:, width:]
         if self.fine_grid:
             fine = fine_grid.around(self.array, problem, found, valid)
             start = fine_grid.start(self._angles(found), signals, found, valid)
-            end = iterate(fine, start, self._step, self.budget, like=found).state
+            end = iterate(
+                fine, start, partial(driver.step, self, values), self.budget, like=found
+            ).state
             found = fine_grid.centroids(end, found)
-        if layers := [self.schedule(index) for index in range(self.form.off_grid_steps)]:
+        if layers := [values.layer(index) for index in range(self.form.off_grid_steps)]:
             field = problem.atoms.times(signals[:, :, None])[:, :, 0]
             found = off_grid_angles(self.array, problem.y, field, found, valid, layers)
         return torch.cat([found, spare], 1)
