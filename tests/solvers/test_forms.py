@@ -67,7 +67,7 @@ def test_every_learned_constant_of_a_shipped_model_gets_a_gradient(name):
 
 @pytest.mark.parametrize("name", ["ros", "rocs", "rocs-doa", "cfn-ao"])
 def test_a_softness_frozen_at_zero_gives_finite_gradients(name):
-    on_grid = {"preset": "network"} if name == "ros" else {}  # off the grid there is no softness
+    on_grid = {"preset": "search"} if name == "ros" else {}  # off the grid there is no softness
     solver, batch = prepare(name, "untrained", softness=0, learn={"softness": "frozen"}, **on_grid)
     CASES[name][1](solver.requires_grad_()(**batch.inputs), batch).sum().backward()
     gradients = [p.grad for p in solver.parameters() if p.grad is not None]

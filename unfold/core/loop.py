@@ -1,4 +1,4 @@
-"""The one iteration loop."""
+"""The one loop that retires finished problems, for the solvers and for the fits."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from unfold.core.batching import concatenate, map_tensors, select, where
+from unfold.core.batching import in_order, select, where
 from unfold.numerics.tracing import is_tracing
 
 Problem = TypeVar("Problem")
@@ -47,14 +47,14 @@ def iterate(
         observe: Sees the whole batch after every step.
     """
     running = torch.arange(len(like), device=like.device)
-    finished: list[tuple[Tensor, Outcome[State]]] = []
+    finished: list[tuple[Tensor, tuple[State, Tensor, Tensor]]] = []
 
     # Between two looks, a problem that has stopped is held, and counts the steps that it waits.
     waited, held = torch.zeros_like(running), torch.zeros_like(running, dtype=torch.bool)
     holding, steps = False, 0
 
     def whole() -> "Outcome[State]":  # torch.compile cannot evaluate the subscript.
-        return _in_order([*finished, (running, Outcome(state, steps - waited, held))])
+        return Outcome(*in_order([*finished, (running, (state, steps - waited, held))]))
 
     for index in range(limit):
         previous, state, steps = state, step(problem, state, index), index + 1
@@ -73,18 +73,27 @@ def iterate(
         if gone:
             order = held.to(torch.int8).argsort(stable=True)
             staying, leaving = order[:-gone], order[-gone:]
-            ended = Outcome(select(state, leaving), steps - waited[leaving], held[leaving])
+            ended = select(state, leaving), steps - waited[leaving], held[leaving]
             finished.append((running[leaving], ended))
             running, waited, held = running[staying], waited[staying], held[staying]
             problem, state = select(problem, staying), select(state, staying)
     return whole()
 
 
-def _in_order(parts: list[tuple[Tensor, Outcome[State]]]) -> Outcome[State]:
-    """Put groups of problems back in the order they came in."""
-    if len(parts) == 1:
-        return parts[0][1]
-    order = torch.cat([rows for rows, _ in parts]).argsort()
-    states, iterations, stopped = zip(*(outcome for _, outcome in parts), strict=True)
-    state = map_tensors(lambda value: value[order], concatenate(states))
-    return Outcome(state, torch.cat(iterations)[order], torch.cat(stopped)[order])
+def until_done(
+    state: State, step: Callable[[State, int], tuple[State, Tensor]], limit: int, like: Tensor
+) -> tuple[State, Tensor]:
+    """:func:`iterate` for a ``step`` that itself says which problems are done, as ``(B,)``.
+
+    Returns:
+        The last states, and ``(B,)`` whether each was done within ``limit`` steps.
+    """
+    outcome = iterate(
+        (),
+        (state, like.new_zeros(len(like), dtype=torch.bool)),
+        lambda _, now, index: step(now[0], index),
+        limit,
+        like=like,
+        terminate=lambda _, before, after, index: after[1],
+    )
+    return outcome.state[0], outcome.stopped

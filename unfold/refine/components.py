@@ -5,20 +5,21 @@ for it, and returns the new fit with a mask ``(B,)`` of the problems whose compo
 The fit keeps its shapes, so its components sit in a fixed number of slots.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from unfold.core.batching import tensors
-from unfold.refine.groups import in_order, part, replaced
+from unfold.core.loop import until_done
+from unfold.refine.groups import part, replaced
 
 Fit = TypeVar("Fit")
 Move = Callable[[Fit], tuple[Fit, Tensor]]
 
 
-def add_and_drop(fit: Fit, rounds: Iterable[Sequence[Move[Fit]]]) -> tuple[Fit, Tensor]:
+def add_and_drop(fit: Fit, rounds: Sequence[Sequence[Move[Fit]]]) -> tuple[Fit, Tensor]:
     """Make each round's moves in turn. A problem is finished when a whole round leaves it alone.
 
     Args:
@@ -30,21 +31,15 @@ def add_and_drop(fit: Fit, rounds: Iterable[Sequence[Move[Fit]]]) -> tuple[Fit, 
         The fit, and ``(B,)`` whether it was finished before the rounds ran out.
     """
     like = next(iter(tensors(fit).values()))
-    rows = torch.arange(len(like), device=like.device)
-    settled = torch.zeros_like(rows, dtype=torch.bool)
-    finished = []
-    for moves in rounds:
-        changing = torch.zeros_like(rows, dtype=torch.bool)
-        for move in moves:
+
+    def one_round(fit: Fit, index: int) -> tuple[Fit, Tensor]:
+        changes = []
+        for move in rounds[index]:
             fit, changed = move(fit)
-            changing = changing | changed
-        settled[rows] = ~changing
-        if not changing.any():
-            break
-        if not changing.all():
-            finished.append((rows[~changing], part(fit, ~changing)))
-            rows, fit = rows[changing], part(fit, changing)
-    return in_order([*finished, (rows, fit)]), settled
+            changes.append(changed)
+        return fit, ~torch.stack(changes).any(0)
+
+    return until_done(fit, one_round, len(rounds), like)
 
 
 def keep_if_better(

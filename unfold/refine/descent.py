@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from unfold.refine.groups import in_order, part, replaced
+from unfold.core.loop import until_done
+from unfold.refine.groups import replaced
 
 Fit = TypeVar("Fit")
 HALVINGS = 8
@@ -38,26 +39,21 @@ def descend(
     Returns:
         The fit, and ``(B,)`` whether it stopped within ``steps``.
     """
-    value = cost(fit)
-    rows = torch.arange(len(value), device=value.device)
-    settled = torch.zeros_like(rows, dtype=torch.bool)
-    finished = []
-    for _ in range(steps):
-        least = tolerance(fit) if callable(tolerance) else torch.full_like(value, tolerance)
-        before, way = value, direction(fit)
+
+    def step(now: tuple[Fit, Tensor], index: int) -> tuple[tuple[Fit, Tensor], Tensor]:
+        fit, before = now
+        least = tolerance(fit) if callable(tolerance) else torch.full_like(before, tolerance)
+        way = direction(fit)
         if frugal:
             # A step to the bottom of a parabola gains half its slope, and a retry is half as long.
             way = way._replace(slope=way.slope.masked_fill(way.slope <= 2 * least, torch.nan))
-        fit, value = line_search(fit, value, cost, way, 4 * least if frugal else least)
+        fit, value = line_search(fit, before, cost, way, 4 * least if frugal else least)
         # A cost that is not a number also ends the descent.
-        done = ~(before - value > least)
-        settled[rows] = done & value.isfinite()
-        if done.all():
-            break
-        if done.any():
-            finished.append((rows[done], part(fit, done)))
-            rows, fit, value = rows[~done], part(fit, ~done), value[~done]
-    return in_order([*finished, (rows, fit)]), settled
+        return (fit, value), ~(before - value > least)
+
+    value = cost(fit)
+    (fit, value), stopped = until_done((fit, value), step, steps, like=value)
+    return fit, stopped & value.isfinite()
 
 
 def line_search(

@@ -1,12 +1,11 @@
 """Taking some problems out of a batch, and putting them back in their places."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
-from unfold.core.batching import concatenate, map_tensors, tensors, updated
+from unfold.core.batching import in_order, map_tensors, tensors, updated
 
 Fit = TypeVar("Fit")
 Answer = TypeVar("Answer")
@@ -28,14 +27,6 @@ def replaced(fit: Fit, rows: Tensor, others: Fit, chosen: Tensor) -> Fit:
         for name, values in tensors(fit).items()
     }
     return updated(fit, merged)
-
-
-def in_order(groups: Sequence[tuple[Tensor, Fit]]) -> Fit:
-    """One batch from groups of problems, each given with the rows that it came from."""
-    if len(groups) == 1:
-        return groups[0][1]
-    rows, fits = zip(*groups, strict=True)
-    return part(concatenate(fits), torch.cat(rows).argsort())
 
 
 def in_groups(fit: Fit, keys: Tensor, function: Callable[[Fit, int], Answer]) -> Answer:

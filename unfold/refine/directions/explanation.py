@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfold.core.batching import in_order
 from unfold.numerics.thresholds import power, ratio
 from unfold.physics.grid import Grid
 from unfold.refine.directions import doubts, evidence, noise, starts
 from unfold.refine.directions.likelihood import Fit, Likelihood
 from unfold.refine.directions.parameters import Layout
 from unfold.refine.directions.starts import Bits, Start
-from unfold.refine.groups import in_order, part
+from unfold.refine.groups import part
 
 # Two sources share a beam if the squared correlation of their steering vectors exceeds this.
 SHARED_BEAM = 0.1

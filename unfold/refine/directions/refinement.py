@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.core.batching import gather_rows, map_tensors, one_hot, where
+from unfold.core.batching import gather_rows, in_order, map_tensors, one_hot, where
 from unfold.numerics.thresholds import ratio, widened
 from unfold.physics.grid import Grid
 from unfold.refine.components import add_and_drop, keep_if_better
@@ -21,7 +21,7 @@ from unfold.refine.directions.likelihood import LONG, Likelihood
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.samples import SampleLikelihood
 from unfold.refine.directions.starts import Bits, standing_out
-from unfold.refine.groups import in_order, part, replaced
+from unfold.refine.groups import part, replaced
 
 # The grid on which further sources are sought has this many points to a beam, or to this width.
 POINTS_PER_BEAM, WIDEST_BEAM = 5, 0.5
