@@ -14,7 +14,7 @@ test-slow: .venv/installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 stress: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m unfold.stress
+	OMP_NUM_THREADS=1 $(BIN)/python -m unfold.stress $(ONLY) $(if $(AGAINST),--against $(AGAINST))
 
 docs: .venv/installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet

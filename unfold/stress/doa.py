@@ -1,21 +1,24 @@
 """``doa`` beside MUSIC on the signs, with the number of sources from minimum description length.
 
 A source's error is its distance from the nearest one listed, where 1 is half a beam, and a miss
-counts 1. So does each false source. The sum is divided by the number of sources.
+counts 1. So does each false source. The sum is divided by the number of sources. On a plane,
+a position and a sine are complex numbers, the second of size cos(elevation).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.optimize import linear_sum_assignment
-from scipy.signal import find_peaks
 
 import unfold
 from unfold.physics.quantizers import draw_threshold, quantize
 from unfold.refine.directions.evidence import FALSE_ALARM
 from unfold.scenes.base import complex_normal
-from unfold.stress.cases import Case, Promise, Trial
+from unfold.scenes.directions import MagnitudeScene
+from unfold.stress.cases import Case, Job, Problem, Promise, Reply, Trial
 
 
 def line(sensors: int) -> tuple[float, ...]:
@@ -23,9 +26,25 @@ def line(sensors: int) -> tuple[float, ...]:
     return tuple(np.arange(sensors) / 2)
 
 
+def circle(sensors: int) -> tuple[complex, ...]:
+    """Neighbours are 0.45 wavelengths apart."""
+    turns = np.exp(2j * np.pi * np.arange(sensors) / sensors)
+    return tuple(0.45 * turns / abs(turns[1] - turns[0]))
+
+
+def square(side: int) -> tuple[complex, ...]:
+    """A grid at half a wavelength."""
+    return tuple(complex(x, y) for x in line(side) for y in line(side))
+
+
+def steering(positions: Sequence[complex], sines: np.ndarray) -> np.ndarray:
+    """``(sensors, directions)``."""
+    return np.exp(2j * np.pi * np.outer(np.conj(positions), sines).real)
+
+
 @dataclass(frozen=True)
 class Snapshots:
-    """Sources before a line of sensors.
+    """Sources before a line of sensors, or above a plane.
 
     Attributes:
         snrs: Of each source at one sensor, in dB.
@@ -37,10 +56,11 @@ class Snapshots:
         band: The share of the band that the receiver's filter passes.
         gain_error: The RMS relative error of the sensors' gains.
         unplugged, stuck: The sensors that hear only noise, and those whose bits never change.
+        told: Whether the command is given the number of sources.
     """
 
     snrs: Sequence[float]
-    positions: Sequence[float] = line(8)
+    positions: Sequence[complex] = line(8)
     snapshots: int = 128
     gap: float | None = None
     waveform: str = "gaussian"
@@ -49,11 +69,19 @@ class Snapshots:
     gain_error: float = 0.0
     unplugged: Sequence[int] = ()
     stuck: Sequence[int] = ()
+    told: bool = False
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The positions as ``(sensors,)``, or on a plane ``(sensors, 2)``."""
+        places = np.array(self.positions)
+        return np.c_[places.real, places.imag] if np.iscomplexobj(places) else places
 
     @property
     def beam(self) -> float:
         """From a beam's peak to its first null, as a difference of sines."""
-        return unfold.LinearArray(self.positions).beamwidth
+        kind = unfold.PlanarArray if self.coordinates.ndim == 2 else unfold.LinearArray
+        return kind(self.coordinates).beamwidth
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The signs, their threshold, and the sources' sines."""
@@ -62,11 +90,13 @@ class Snapshots:
         room = max(1.6 - steps.max(initial=0), 0)
         shifts = np.sort(rng.uniform(-room / 2, room / 2, 1 if self.gap else count))
         sines = steps - steps.max(initial=0) / 2 + shifts
+        if self.coordinates.ndim == 2:
+            sines = (sines + 1j * rng.uniform(0.2, 0.5, count)) * np.exp(2j * np.pi * rng.random())
         gains = 1 + self.gain_error * complex_normal((shape[0], 1), rng)
         gains[list(self.unplugged)] = 0
-        steering = gains * np.exp(2j * np.pi * np.outer(self.positions, sines))
+        responses = gains * steering(self.positions, sines)
         sources = 10 ** (np.reshape(self.snrs, (-1, 1)) / 20) * self._waveforms(rng)
-        analog = self._filtered(steering @ sources + complex_normal(shape, rng))
+        analog = self._filtered(responses @ sources + complex_normal(shape, rng))
         threshold = draw_threshold(self.threshold, shape, float(np.mean(abs(analog) ** 2)), rng)
         y = quantize(analog, threshold).numpy()
         y[list(self.stuck)] = 1 + 1j
@@ -86,42 +116,65 @@ class Snapshots:
             np.fft.fft(analog) * (abs(np.fft.fftfreq(self.snapshots)) <= self.band / 2)
         )
 
-    def __call__(self, rng: np.random.Generator) -> Trial:
-        """One trial."""
+    def __call__(self, rng: np.random.Generator) -> Problem:
+        """One problem."""
         y, threshold, sines = self.draw(rng)
-        answer = unfold.doa(
-            y, threshold=threshold, positions=self.positions, axes="sensors,snapshots"
-        )
-        result, flagged = answer.result, any(row["flags"] for row in answer.report.rows)
-        assert result.angle_std is not None
-        angles, std = (
-            values[: result.count].numpy() for values in (result.angles, result.angle_std)
-        )
-        error, (true, listed) = self._matched(sines, np.sin(np.radians(angles)))
-        has_false = len(listed) < len(angles)
-        misses = abs(angles[listed] - np.degrees(np.arcsin(sines[true]))) > 2 * std[listed]
-        return Trial(
-            error=error,
-            textbook=self._matched(sines, music(y, threshold, self.positions))[0],
-            wrong=has_false,
-            flagged=flagged,
-            finite=bool(np.isfinite([angles, std]).all() and result.spectrum.isfinite().all()),
-            promises=[
-                Promise("false alarms", FALSE_ALARM, [has_false and not flagged]),
-                Promise("angles past 2σ", 0.05, [] if flagged else misses.tolist()),
-            ],
+        arrays = {"y": y, "positions": self.coordinates}
+        arrays |= {"threshold": threshold} if threshold.any() else {}
+        flags = ["--axes", "sensors,snapshots"]
+        flags += ["--sources", str(len(sines))] if self.told else []
+        return Problem(
+            Job("doa", arrays, flags),
+            partial(_judge, sines, self.beam),
+            lambda: _matched(sines, music(y, threshold, self.positions), self.beam)[0],
         )
 
-    def _matched(self, truth: np.ndarray, listed: np.ndarray) -> tuple[float, np.ndarray]:
-        """The error, and ``(2, pairs)``: which true and listed sources belong together."""
-        distances = np.minimum(abs(truth[:, None] - listed) / (self.beam / 2), 1)
-        pairs = np.array(linear_sum_assignment(distances))
-        pairs = pairs[:, distances[tuple(pairs)] < 1]
-        unmatched = len(truth) + len(listed) - 2 * pairs.shape[1]
-        return float(distances[tuple(pairs)].sum() + unmatched) / max(len(truth), 1), pairs
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """A scene of magnitudes on two lines, for which no textbook has a method."""
+
+    scene: MagnitudeScene
+
+    def __call__(self, rng: np.random.Generator) -> Problem:
+        """One problem."""
+        batch = self.scene.draw(1, rng)
+        array, sines = batch.setup["array"], batch.truth["angles"][0].deg2rad().sin().numpy()
+        flags = ["--axes", "sensors,snapshots", "--dual", f"{array.first},{array.second}"]
+        job = Job("doa", {"y": batch.inputs["y"][0].numpy()}, [*flags, "--tilt", str(array.tilt)])
+        return Problem(job, partial(_judge, sines, 1 / (array.first * array.spacing)))
 
 
-def music(y: np.ndarray, threshold: np.ndarray, positions: Sequence[float]) -> np.ndarray:
+def _judge(sines: np.ndarray, beam: float, reply: Reply) -> Trial:
+    fields, flagged = reply.fields, any("flags" in row for row in reply.rows)
+    angles, std = (np.array(fields.get(name, ()), float) for name in ("angles", "angle_std"))
+    found, true_angles = np.sin(np.radians(angles)), np.degrees(np.arcsin(sines.real))
+    if np.iscomplexobj(sines):
+        elevations = np.radians(np.array(fields["elevations"], float))
+        found, true_angles = (
+            np.exp(1j * np.radians(angles)) * np.cos(elevations),
+            np.angle(sines, deg=True),
+        )
+    error, (true, listed) = _matched(sines, found, beam)
+    has_false = len(listed) < len(angles)
+    promises = [Promise("false alarms", FALSE_ALARM, [has_false and not flagged])]
+    if len(std) and not flagged:
+        misses = (angles[listed] - true_angles[true] + 180) % 360 - 180
+        promises.append(Promise("angles past 2σ", 0.05, (abs(misses) > 2 * std[listed]).tolist()))
+    finite = bool(np.isfinite([*angles, *std]).all())
+    return Trial(error, wrong=has_false, flagged=flagged, finite=finite, promises=promises)
+
+
+def _matched(truth: np.ndarray, listed: np.ndarray, beam: float) -> tuple[float, np.ndarray]:
+    """The error, and ``(2, pairs)``: which true and listed sources belong together."""
+    distances = np.fmin(abs(truth[:, None] - listed) / (beam / 2), 1)
+    pairs = np.array(linear_sum_assignment(distances))
+    pairs = pairs[:, distances[tuple(pairs)] < 1]
+    unmatched = len(truth) + len(listed) - 2 * pairs.shape[1]
+    return float(distances[tuple(pairs)].sum() + unmatched) / max(len(truth), 1), pairs
+
+
+def music(y: np.ndarray, threshold: np.ndarray, positions: Sequence[complex]) -> np.ndarray:
     """The sines of MUSIC's peaks. The threshold is regressed out, and stuck sensors left out."""
     live = y.std(1) > 0
     y, threshold, places = y[live], threshold[live], np.array(positions)[live]
@@ -138,15 +191,17 @@ def music(y: np.ndarray, threshold: np.ndarray, positions: Sequence[float]) -> n
         return snapshots * spread + count * (2 * sensors - count) * np.log(snapshots) / 2
 
     count = min(range(len(values)), key=description_length)
-    sines = np.linspace(-1, 1, 4001)
-    steering = np.exp(2j * np.pi * np.outer(places, sines))
-    closeness = -np.linalg.norm(vectors[:, : sensors - count].conj().T @ steering, axis=0)
-    peaks = find_peaks(closeness)[0]
-    return sines[peaks[np.argsort(-closeness[peaks])[:count]]]
+    sines: np.ndarray = np.linspace(-1, 1, 4001)
+    if np.iscomplexobj(places):
+        sines = sines[::20] + 1j * sines[::20, None]
+    in_noise = vectors[:, : sensors - count].conj().T @ steering(places.tolist(), sines)
+    closeness = -np.linalg.norm(in_noise, axis=0).reshape(sines.shape)
+    is_peak = (closeness == maximum_filter(closeness, 3)) & (abs(sines) < 1)
+    return sines[is_peak][np.argsort(-closeness[is_peak])[:count]]
 
 
-def _case(name: str, snapshots: Snapshots, quick: bool = False, limit: str = "") -> Case:
-    return Case(name, snapshots, negligible=0.1, quick=quick, limit=limit)
+def _case(name: str, draw: Snapshots | Magnitudes, quick: bool = False, limit: str = "") -> Case:
+    return Case(name, draw, negligible=0.1, quick=quick, limit=limit)
 
 
 CASES = [
@@ -175,4 +230,17 @@ CASES = [
     ),
     _case("an unplugged sensor", Snapshots((10, 0), unplugged=[3])),
     _case("a stuck sensor", Snapshots((10, 0), stuck=[0])),
+    _case("32 sensors, no threshold", Snapshots((10,), line(32), 64, threshold="zero")),
+    _case("60 sensors, no threshold", Snapshots((5,), line(60), 64, threshold="zero")),
+    _case("strong pair, no threshold", Snapshots((25, 20), line(16), threshold="zero")),
+    _case("number given", Snapshots((10, 5), threshold="zero", told=True)),
+    _case("circle", Snapshots((10, 5), circle(12))),
+    _case("circle, noise alone", Snapshots((), circle(6))),
+    _case("circle of five, no threshold", Snapshots((20,), circle(5), threshold="zero")),
+    _case("square", Snapshots((5, 0), square(4), gap=1.5)),
+    _case("square, no threshold", Snapshots((20,), square(4), threshold="zero")),
+    _case("magnitudes", Magnitudes(MagnitudeScene(sources=3))),
+    _case(
+        "magnitudes, few sensors", Magnitudes(MagnitudeScene(sources=2, sensors=8, separation=30))
+    ),
 ]

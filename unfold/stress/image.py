@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-import unfold
+from unfold.physics.radars import PMCW
 from unfold.refine.targets.evidence import FALSE_ALARM
-from unfold.stress.cases import Case, Promise, Trial
+from unfold.stress.cases import Case, Job, Problem, Promise, Reply, Trial
 from unfold.stress.frames import Rig, Target, fft_detector
 
 Scene = Callable[[Rig, np.random.Generator], list[Target]]
@@ -68,19 +68,25 @@ class Frames:
     scene: Scene
     rig: Rig
 
-    def __call__(self, rng: np.random.Generator) -> Trial:
-        """One trial."""
+    def __call__(self, rng: np.random.Generator) -> Problem:
+        """One problem."""
         rig, truth = self.rig, self.scene(self.rig, rng)
         y, threshold = rig.record(truth, rng)
-        answer = unfold.image(
-            y,
-            threshold=threshold,
-            axes="channels,chirps,samples",
-            radar=rig.radar,
-            positions=rig.positions if len(y) > 1 else None,
-            transmitters=rig.transmitters,
-        )
-        rows = [row for row in answer.report.rows if np.isfinite(row["range_bin"])]
+        arrays = {"y": y} | ({"threshold": threshold} if threshold.any() else {})
+        if isinstance(radar := rig.radar, PMCW):
+            arrays["code"] = np.array(radar.code)
+        flags = ["--axes", "channels,chirps,samples", "--transmitters", str(rig.transmitters)]
+        if len(y) > 1:
+            flags += ["--positions", ",".join(map(str, rig.positions))]
+
+        def textbook() -> float:
+            lists = (fft_detector(rig, y, threshold, w, FALSE_ALARM) for w in ("boxcar", "hann"))
+            return min(self._matched(truth, found)[0] for found in lists)
+
+        return Problem(Job("image", arrays, flags), partial(self._judge, truth), textbook)
+
+    def _judge(self, truth: Sequence[Target], reply: Reply) -> Trial:
+        rig, rows = self.rig, [row for row in reply.rows if "range_bin" in row]
         listed = [
             Target(
                 row["range_bin"], row["doppler_bin"], np.sin(np.radians(row.get("angle_deg", 0)))
@@ -92,13 +98,11 @@ class Frames:
         promises = [Promise("false alarms", FALSE_ALARM, [any(not r.get("flags") for r in false)])]
         for index, target in pairs.items():
             promises += _error_bars(rig, rows[index], target)
-        detected = (fft_detector(rig, y, threshold, w, FALSE_ALARM) for w in ("boxcar", "hann"))
         return Trial(
             error=error,
-            textbook=min(self._matched(truth, found)[0] for found in detected),
             wrong=bool(false),
             flagged=all(row.get("flags") for row in false or rows) and bool(rows),
-            finite=bool(answer.result.image.isfinite().all() and np.isfinite(listed).all()),
+            finite=bool(np.isfinite(listed).all()),
             promises=promises,
         )
 

@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import least_squares
 
-import unfold
+from unfold.baselines import LpLocalisation
 from unfold.refine.positions.ellipse import in_ellipse
-from unfold.stress.cases import Case, Promise, Trial
+from unfold.scenes.ranges import BistaticScene
+from unfold.stress.cases import Case, Job, Problem, Promise, Reply, Trial
 
 # A fix misleads if it is this share of the room's diagonal off, and far outside its own ellipse:
 # outside one this many times as wide. A log misleads if this share of its fixes do, marked as ok.
 FAR, WIDER, MANY = 0.25, 2, 0.1
+# Beside a release, a fix is wrong if it is off by this many times the noise, whatever its ellipse.
+OFF = 10
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,9 @@ class Log:
         unit: Ranges are written in this many metres, and read as metres.
         origin: A number that is added to every coordinate, as on a map.
         unrelated: The ranges are random, and say nothing of the target.
+        long: How many ranges of each fix are 2 to 10 m too long.
+        throughout: They are those of the same anchors in every fix.
+        scattered: The anchors stand anywhere in the room, and not along its walls.
     """
 
     anchors: int = 5
@@ -51,6 +59,9 @@ class Log:
     unit: float = 1.0
     origin: float = 0.0
     unrelated: bool = False
+    long: int = 0
+    throughout: bool = False
+    scattered: bool = False
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The ranges, the anchor of each, and the true positions."""
@@ -61,6 +72,8 @@ class Log:
         anchors = (
             half * np.c_[outward / abs(outward).max(1, keepdims=True), heights][:, : len(half)]
         )
+        if self.scattered:
+            anchors = half * rng.uniform(-1, 1, anchors.shape)
         truth = half * self.reach * rng.uniform(-1, 1, (self.fixes, len(half)))
         paths = np.linalg.norm(truth[:, None] - anchors, axis=2)
         if self.unrelated:
@@ -69,6 +82,9 @@ class Log:
         paths += (rng.random(paths.shape) < self.blocked) * rng.exponential(
             self.excess, paths.shape
         )
+        if self.long:
+            order = rng.random((1 if self.throughout else self.fixes, self.anchors)).argsort(1)
+            paths += (order < self.long) * rng.uniform(2, 10, paths.shape)
         ranges = np.tile(paths, self.repeats)
         ranges += rng.normal(0, self.noise, ranges.shape)
         ranges *= np.where(rng.random(ranges.shape) < self.short, rng.random(ranges.shape), 1)
@@ -76,41 +92,71 @@ class Log:
         anchors = np.tile(anchors, (self.repeats, 1))
         return ranges / self.unit, anchors + self.origin, truth + self.origin
 
-    def __call__(self, rng: np.random.Generator) -> Trial:
-        """One trial."""
+    def __call__(self, rng: np.random.Generator) -> Problem:
+        """One problem."""
         ranges, anchors, truth = self.draw(rng)
-        result = unfold.locate(ranges, anchors=anchors).result
-        assert result.covariance is not None
-        assert result.status is not None
-        misses, is_ok = (
-            result.position - torch.from_numpy(truth),
-            result.status == unfold.Status.FINE,
-        )
-        solved = ~(result.too_few | result.collinear).numpy()
-        errors = misses.norm(dim=1)
+
+        def textbook() -> float:
+            solved = np.isfinite(ranges).sum(1) > len(self.room)
+            plain = [_least_squares(each, anchors) for each in ranges[solved]] - truth[solved]
+            return 0.0 if self.is_hopeless else float(np.median(np.linalg.norm(plain, axis=1)))
+
+        job = Job("locate", {"ranges": ranges, "anchors": anchors}, [])
+        return Problem(job, partial(self.judge, truth), textbook)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether no position is right, so that all that counts is that none is called so."""
+        return self.unrelated or self.unit != 1
+
+    def judge(self, truth: np.ndarray, reply: Reply) -> Trial:
+        """Compare a log's positions with the ``truth``."""
+
+        def field(name: str, default: Any, *shape: int) -> np.ndarray:
+            """One for each fix. A missing field has the ``default``, and a null is NaN."""
+            values = np.array(reply.fields.get(name, default), type(default))
+            return (
+                values.reshape(-1, *shape)
+                if name in reply.fields
+                else np.full((len(truth), *shape), default)
+            )
+
+        axes, status = truth.shape[1], field("status", "ok")
+        misses, is_ok = torch.from_numpy(field("position", np.nan, axes) - truth), status == "ok"
+        covariance = torch.from_numpy(field("covariance", np.nan, axes, axes))
+        solved = ~(field("too_few", False) | field("collinear", False))
+        errors = misses.norm(dim=1).numpy()
         is_far = errors > FAR * self.reach * float(np.linalg.norm(self.room))
-        misleads = is_ok & is_far & ~in_ellipse(misses / WIDER, result.covariance)
-        held = in_ellipse(misses, result.covariance)[is_ok]
-        plain = [_least_squares(each, anchors) for each in ranges[solved]] - truth[solved]
-        textbook = float(np.median(np.linalg.norm(plain, axis=1)))
-        is_hopeless = self.unrelated or self.unit != 1
+        misleads = is_ok & is_far & ~in_ellipse(misses / WIDER, covariance).numpy()
+        held = in_ellipse(misses, covariance).numpy()[is_ok]
+        is_off = self.is_hopeless | (errors > OFF * np.hypot(self.noise, self.bias))
+        is_clean = not (self.blocked or self.long or self.short or self.is_hopeless)
+        false_alarms = (status == "fits no position").tolist() if is_clean else []
         return Trial(
-            # Where no position is right, all that counts is that none is called so.
-            error=float(is_ok.double().mean() if is_hopeless else errors[solved].quantile(0.5)),
-            textbook=0.0 if is_hopeless else textbook,
-            wrong=is_hopeless or bool(misleads.double().mean() > MANY),
-            flagged=bool(is_ok.double().mean() < MANY),
-            finite=bool(result.position[solved].isfinite().all()),
+            error=float(is_ok.mean() if self.is_hopeless else np.median(errors[solved])),
+            wrong=self.is_hopeless or bool(misleads.mean() > MANY),
+            flagged=bool(is_ok.mean() < MANY),
+            finite=bool(np.isfinite(errors[solved]).all()),
             promises=[
                 Promise("truths outside the ellipse", 0.05, (~held).tolist()),
-                Promise("good fixes said to fit nothing", 0.01, self._false_alarms(result.status)),
+                Promise("good fixes said to fit nothing", 0.01, false_alarms),
             ],
+            parts_unflagged=float((is_ok & is_off).mean()),
         )
 
-    def _false_alarms(self, status: torch.Tensor) -> list[bool]:
-        if self.blocked or self.short or self.unrelated or self.unit != 1:
-            return []
-        return (status == unfold.Status.FITS_NO_POSITION).tolist()
+
+def bistatic(rng: np.random.Generator) -> Problem:
+    """The radar of the CFN-AO paper, with one blocked station and targets anywhere."""
+    scene = BistaticScene(target=None, noise="exponential", sigma=1000)
+    batch = scene.draw(Log.fixes, rng).double()
+    like = Log(room=(2 * scene.extent,) * 2, noise=scene.dense, blocked=1 / 16)
+
+    def textbook() -> float:
+        misses = LpLocalisation(p=2)(**batch.inputs).position - batch.truth["position"]
+        return misses.norm(dim=1).median().item()
+
+    job = Job("locate", {name: value.numpy() for name, value in batch.inputs.items()}, [])
+    return Problem(job, partial(like.judge, batch.truth["position"].numpy()), textbook)
 
 
 def _least_squares(ranges: np.ndarray, anchors: np.ndarray) -> np.ndarray:
@@ -128,6 +174,7 @@ def _case(name: str, log: Log, quick: bool = False, limit: str = "") -> Case:
 
 
 SMALL = (5, 6)
+Hall = partial(Log, room=(20, 20), scattered=True)
 CASES = [
     _case("clean ranges", Log()),
     _case("one fix", Log(fixes=1)),
@@ -146,6 +193,14 @@ CASES = [
     _case("a few paths blocked", Log(6, blocked=0.08)),
     _case("a third of the paths blocked", Log(8, blocked=0.33)),
     _case("blocked paths, 3 anchors", Log(3, blocked=0.2)),
+    _case("2 of 8 ranges too long", Hall(8, long=2)),
+    _case("2 of 6 ranges too long", Hall(6, long=2)),
+    _case("3 of 8 ranges too long", Hall(8, long=3)),
+    _case("9 of 20 ranges too long", Hall(20, long=9)),
+    _case("three anchors' ranges too long", Hall(8, long=3, throughout=True)),
+    _case("three dimensions, 3 of 10 too long", Hall(10, room=(20, 20, 8), long=3)),
+    _case("loud noise, 3 of 8 too long", Hall(8, noise=0.5, long=3)),
+    Case("bistatic", bistatic, negligible=0.1),
     _case("ranges far too short", Log(6, short=0.08)),
     _case("far outside the anchors", Log(noise=0.03, reach=10)),
     _case("a corridor", Log(6, room=(60, 3))),

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import unfold
 from unfold.baselines import GreedyLogistic
-from unfold.stress.cases import Case, Trial
+from unfold.stress.cases import Case, Job, Problem, Reply, Trial
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
 # An answer this far from the truth has lost a large entry, or gained one.
@@ -89,19 +88,25 @@ class Signs:
         y = np.where((analog >= 0) ^ (rng.random(len(analog)) < self.flips), 1.0, -1.0)
         return y, matrix, x / np.linalg.norm(x)
 
-    def __call__(self, rng: np.random.Generator) -> Trial:
-        """One trial."""
+    def __call__(self, rng: np.random.Generator) -> Problem:
+        """One problem."""
         y, matrix, x = self.draw(rng)
         told = self.sparsity + self.spare
-        ours, textbook = unfold.recover(y, matrix, told).result, GreedyLogistic(told)(y, matrix)
-        error = float(np.linalg.norm(ours.x.numpy() - x))
-        return Trial(
-            error=error,
-            textbook=float(np.linalg.norm(textbook.x.numpy() - x)),
-            wrong=error > WRONG,
-            flagged=bool(ours.poor_fit),
-            finite=bool(ours.x.isfinite().all()),
-        )
+
+        def judge(reply: Reply) -> Trial:
+            error = float(np.linalg.norm(np.array(reply.fields["x"], float) - x))
+            return Trial(
+                error=error,
+                wrong=error > WRONG,
+                flagged=reply.fields.get("poor_fit", False),
+                finite=bool(np.isfinite(error)),
+            )
+
+        def textbook() -> float:
+            return float(np.linalg.norm(GreedyLogistic(told)(y, matrix).x.numpy() - x))
+
+        job = Job("recover", {"y": y, "matrix": matrix}, ["--sparsity", str(told)])
+        return Problem(job, judge, textbook)
 
 
 def _case(name: str, signs: Signs, quick: bool = False, limit: str = "") -> Case:
