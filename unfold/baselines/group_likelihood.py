@@ -84,7 +84,7 @@ class L21Likelihood(Baseline[ArrayProblem, State, DoAResult]):
         """The heaviest lobes."""
         spectrum = row_norms(state.x)
         sines, mass = peaks.lobe_centroids(
-            spectrum, self._sines(spectrum), self.sources, split=True
+            spectrum, self._sines(spectrum), self.sources, outline=spectrum
         )
         angles = peaks.padded(degrees(sines), mass > 0).sort(1).values
         return DoAResult(angles, (mass > 0).sum(1), spectrum, problem.dead)

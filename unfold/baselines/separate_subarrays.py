@@ -50,7 +50,9 @@ class SeparateSubarrays(ToyBar):
             )
             spectrum = results[-1].spectrum.reshape(len(problem.y), -1)
             positions = (self._angles(spectrum) - tilt).deg2rad().sin()
-            centroids, mass = peaks.lobe_centroids(spectrum, positions, self.sources, split=True)
+            centroids, mass = peaks.lobe_centroids(
+                spectrum, positions, self.sources, outline=spectrum
+            )
             sines.append(peaks.padded(centroids, mass > 0).sort(1).values)
         angles = angles_from_sines(sines[0], sines[1], math.radians(array.tilt)).reshape(*shape, -1)
         failed = angles.isnan().any(-1)

@@ -12,6 +12,8 @@ from unfold.evaluation.trials import AnySolver
 from unfold.models.weights import load_weights
 
 KINDS = ("classical", "cut", "untrained", "trained")
+# Arguments that the classical solver does not take over from a network.
+NETWORKS_OWN = ("front_end", "anchors", "back_projection", "thresholding", "tested")
 
 
 def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
@@ -28,7 +30,7 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
     bare = copy.copy(trained)
     bare.settings = {k: v for k, v in trained.settings.items() if k not in trained.constants}
     if checks.choice("kind", kind, KINDS) in ("classical", "cut"):
-        for name in ("preset", "learn", "front_end", "anchors", "back_projection", "thresholding"):
+        for name in (*NETWORKS_OWN, "preset", "learn"):
             bare.settings.pop(name, None)
         budget = {"iterations": trained.layers} if kind == "cut" else {}
         classical = bare.rebuilt(**{"mode": "classical"} | budget | overrides)

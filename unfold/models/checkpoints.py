@@ -2,7 +2,8 @@
 
 Version 2 adds ``weights``: every parameter and buffer that is not a constant's value. Version 3
 adds the ``module`` of a user's class, and tuples and PyTorch modules among the settings.
-A training checkpoint is the same document with one more section, ``trainer``.
+A training checkpoint is the same document with one more section, ``trainer``. From version 4 it
+also holds the run's ``tuned`` rival, or during the search its progress, and an empty ``trainer``.
 """
 
 import hashlib
@@ -26,7 +27,7 @@ from unfold.models.settings import decode, encode
 from unfold.models.weights import load_weights
 
 FORMAT = "unfold-model"
-VERSION = 3
+VERSION = 4
 # A larger file is read only if it starts like a model, so a wrong path pulls in no capture.
 LARGEST_BYTES = 2**26
 

@@ -6,16 +6,22 @@ from typing import Any
 
 # Options that networks of version 1 did not have, at the values that keep their results.
 ADDED_IN_VERSION_2 = {"CFNAO": {"starts": "one", "flagged": "cap", "clipped": False}}
+# The same for networks that were unrolled from a classical solver before version 4.
+ADDED_IN_VERSION_4 = {"RoS": {"tested": False}}
 # The models that these names once had. They serve for arguments that today's form has lost.
 PREDECESSORS = {"ros": "ros-search", "ros-tuned": "ros-search-tuned"}
 
 
 def upgraded(document: Mapping[str, Any]) -> Mapping[str, Any]:
     """A model's document with the settings that its version left unsaid."""
-    if document["version"] == 1 and document["learned"]:
-        added = ADDED_IN_VERSION_2.get(document["solver"], {})
-        return {**document, "settings": added | document["settings"]}
-    return document
+    added: dict[str, Any] = {}
+    if document["version"] < 2:
+        added |= ADDED_IN_VERSION_2.get(document["solver"], {})
+    if document["version"] < 4 and document["settings"].get("preset") == "classical":
+        added |= ADDED_IN_VERSION_4.get(document["solver"], {})
+    if not document["learned"]:
+        return document
+    return {**document, "settings": added | document["settings"]}
 
 
 def module(document: Mapping[str, Any], built_in: Sequence[type], users: Sequence[type]) -> Any:

@@ -38,7 +38,7 @@ def lobe_centroids(
     most: int,
     bridge: int = 0,
     period: float | None = None,
-    split: bool = False,
+    outline: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """One source per run of non-zero ``mass``, at the run's centroid.
 
@@ -48,7 +48,7 @@ def lobe_centroids(
         most: How many of the heaviest lobes to return.
         bridge: Runs with at most twice this many zeros between them are one lobe.
         period: If given, the two ends of the axis are the same point, this far apart.
-        split: Whether a valley inside a run starts a new lobe.
+        outline: If given, ``(B, S)``: each of its valleys starts a new lobe.
 
     Returns:
         Centroids and masses, both ``(B, most)``, heaviest first. Unused slots have zero mass.
@@ -57,7 +57,9 @@ def lobe_centroids(
     occupied = (mass > 0).to(mass.dtype)
     inside = max_pool1d(occupied[:, None], 2 * bridge + 1, 1, bridge)[:, 0] > 0
     starts = inside & ~pad(inside, (1, 0))[:, :-1]
-    labels = (starts | (is_peak(-mass) & (mass > 0)) if split else starts).cumsum(-1)
+    if outline is not None:
+        starts = starts | (is_peak(-outline) & inside)
+    labels = starts.cumsum(-1)
     first = positions[:, :1]
     if period is not None:
         wraps = inside[:, :1] & inside[:, -1:] & (labels == labels[:, -1:]) & (labels > 1)

@@ -108,8 +108,13 @@ class Grid(ABC):
         """The sines at which parabolas through ``index`` ``(B, K)`` and its neighbours peak."""
 
     @abstractmethod
-    def lobes(self, mass: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        """The centroids and masses ``(B, most)`` of the heaviest lobes of ``mass`` ``(B, S)``."""
+    def lobes(
+        self, mass: Tensor, most: int, outline: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The centroids and masses ``(B, most)`` of the heaviest lobes of ``mass`` ``(B, S)``.
+
+        On a line, where a lobe may be of any width, the valleys of ``outline`` also part them.
+        """
 
     @abstractmethod
     def rows_of(self, sines: Tensor) -> Tensor:

@@ -109,12 +109,14 @@ class AngleGrid(Grid):
         low, high = (math.asin(limit) for limit in self.limits)
         return (low + peaks.between_points(spectrum, index) * (high - low) / (self.size - 1)).sin()
 
-    def lobes(self, mass: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    def lobes(
+        self, mass: Tensor, most: int, outline: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The centroids and masses ``(B, most)`` of the heaviest runs of non-zero ``mass``."""
         # Runs less than a quarter beam apart are one lobe.
         bridge = round(math.degrees(self.array.beamwidth) / self.step / 8)
         period = self.array.period if self.ends_meet else None
-        return peaks.lobe_centroids(mass, self.sines(mass), most, bridge, period)
+        return peaks.lobe_centroids(mass, self.sines(mass), most, bridge, period, outline)
 
     def rows_of(self, sines: Tensor) -> Tensor:
         """The index of the grid point at or just above each of ``sines``."""

@@ -205,7 +205,9 @@ class SkyGrid(Grid):
         top = ratio(top, bend_out * bend_across - twist * twist)
         return self.clamped(points[index] + step * outward * top / top.abs().clamp_min(1))
 
-    def lobes(self, mass: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    def lobes(
+        self, mass: Tensor, most: int, outline: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """A lobe is what lies within a beamwidth of the densest point that is left."""
         points, cells, centroids, masses = self.sines(mass), self.cell_sizes(mass), [], []
         for _ in range(most):

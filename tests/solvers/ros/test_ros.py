@@ -42,3 +42,29 @@ def test_refinement_finds_nothing_in_noise_and_splits_a_close_pair():
     assert scores(refined, scenes.OneBitScene(sources=0), doa_metrics, 50)["false"] == 0
     pair = scenes.OneBitScene(angles=(5.1, 7.1), coherent=1, snr=-6)
     assert scores(refined, pair, doa_metrics, 30)["all_within_pct"] >= 85
+
+
+def right_share(solver, metric, **scene):
+    batch = unfold.scenes.OneBitScene(jitter=0.5, **scene).sample(16, 3)
+    return doa_metrics(solver(**batch.inputs), batch)[metric].value()
+
+
+QUICK = {"step": 1.0, "iterations": 10}  # The same as the 1,000 short steps.
+
+
+def test_classical_mode_parts_a_pair_that_the_printed_text_parts():
+    pair = {"angles": (5.1, 7.7), "magnitudes": (1, 1), "coherent": 1, "snr": -6}
+    ours = right_share(unfold.RoS(unfold.ULA(60), **QUICK), "all_within_pct", **pair)
+    printed = unfold.RoS(unfold.ULA(60), literal=True, iterations=1)
+    assert ours >= max(right_share(printed, "all_within_pct", **pair), 85)
+
+
+@pytest.mark.parametrize("snr", [-6, 0, 6])
+def test_classical_mode_counts_the_papers_sources(snr):
+    scene = {"angles": (40.2, -30.5, 5.1), "magnitudes": (1, 1.4, 1.8), "coherent": 1, "snr": snr}
+    assert right_share(unfold.RoS(unfold.ULA(60), **QUICK), "count_right_pct", **scene) >= 90
+
+
+def test_the_read_outs_test_keeps_a_weak_source():
+    scene = {"angles": (-20, 15), "magnitudes": (1, 0.25), "snr": 10}
+    assert right_share(unfold.RoS(unfold.ULA(60), **QUICK), "missed", **scene) == 0

@@ -35,6 +35,8 @@ class RoSForm(Rounds):
         points_per_beam: The default grid has no more than this, which spares small arrays
             hundreds of rows for each source. Zero sets no limit.
         step_by_step: That stage learns its constants for each step, and not once for all.
+        tested: If ``rescaled``, part the lobes that hold two sources, and list only those that
+            pass ``keep_level`` and ``faintest``. Otherwise each run of rows is one source.
     """
 
     equations: Literal["printed", "rescaled", "off-grid"] = "rescaled"
@@ -43,6 +45,7 @@ class RoSForm(Rounds):
     search_rounds: Count = 0
     step_by_step: bool = False
     points_per_beam: Count = 0
+    tested: bool = False
 
     def iteration(self, thresholding: nn.Module | None) -> OnGrid | OffGrid:
         """The iteration with this form's parts."""
@@ -52,7 +55,7 @@ class RoSForm(Rounds):
         if self.equations == "rescaled":
             kind, second = Rescaled, SecondStage.of(self.magnitude_steps, self.search_rounds)
         first = kind(self) if thresholding is None else kind(self, ByModule(thresholding))
-        return OnGrid(first, second, self.candidates, self.step_by_step)
+        return OnGrid(first, second, self.candidates, self.step_by_step, self.tested)
 
     def usage(self, layers: int | None, has_module: bool) -> Usage:
         """Each kind of ``equations`` has constants of its own."""
@@ -60,9 +63,10 @@ class RoSForm(Rounds):
             return self._usage_off_grid(layers)
         first = ("step", "slope", "zeta", "row_softness", *OUTLIER_CONSTANTS)
         if self.equations == "printed":
-            unread = (*SECOND_STAGE_OPTIONS, "candidates", "search_rounds")
+            unread = (*SECOND_STAGE_OPTIONS, "candidates", "search_rounds", "tested")
             return Usage(first, unlearnable=self.unlearnable(layers), unread=unread)
-        deciding = DECIDING if self.search_rounds else ()
+        testing = ("keep_level", "faintest") if self.tested else ()
+        deciding = DECIDING if self.search_rounds else testing
         constants = (*first, "sidelobe", *STEPPING, *deciding, *FINISHING)
         if self.step_by_step:
             steps = dict.fromkeys((*STEPPING, *DECIDING), self.magnitude_steps)
@@ -77,7 +81,7 @@ class RoSForm(Rounds):
         steps = dict.fromkeys(("zeta", "sidelobe", "row_softness", *OUTLIER_CONSTANTS), 1)
         # Without outliers, a round only says when the stopping rule is tested.
         rounds = () if layers is None else ("inner_steps",)
-        on_grid = (*SECOND_STAGE_OPTIONS, "candidates", "outliers_first", "proximal")
+        on_grid = (*SECOND_STAGE_OPTIONS, "candidates", "outliers_first", "proximal", "tested")
         return Usage(
             constants=(*by_layer, *entering, *judging, *STEPPING, *FINISHING, "damping"),
             steps=steps | dict.fromkeys(by_layer, layers or 1),

@@ -14,6 +14,7 @@ from unfold.refine.directions.problem import ArrayProblem, fit_statistics
 from unfold.solvers.directions import tanh_fit
 from unfold.solvers.ros import magnitudes
 from unfold.solvers.ros.paper import Algorithm, State, Waveforms
+from unfold.solvers.ros.read_out import tested_sources
 
 # What the adaptive constants are told of the stage, and of the count while it is unknown.
 FIRST_STAGE, SECOND_STAGE, USUAL_COUNT = -1, 1, 2
@@ -35,13 +36,14 @@ class OnGrid:
     Attributes:
         first: The stage that finds the directions.
         second: Our stage that fits the waveforms, or None for the paper's.
-        candidates, step_by_step: See :class:`RoSForm`.
+        candidates, step_by_step, tested: See :class:`RoSForm`.
     """
 
     first: Algorithm
     second: magnitudes.SecondStage | None
     candidates: float
     step_by_step: bool
+    tested: bool
 
     def start(self, grid: Grid, problem: ArrayProblem, zeta: float, most: int) -> State:
         """The beamformer ``AᴴY``, and no outliers."""
@@ -66,7 +68,11 @@ class OnGrid:
         spectrum = norms.new_zeros(len(norms), grid.size).scatter(1, state.rows, norms)
         # A soft threshold leaves remnants that it would zero next time. They are not sources.
         remnant = (state.mean + last.zeta * state.spread) * (1 - last.row_softness / 2)
-        sines, valid = self.first.sources(grid, spectrum * (spectrum > remnant), most + 1)
+        lobes = spectrum * (spectrum > remnant)
+        if self.tested:
+            sines, valid = tested_sources(grid, problem, lobes, most + 1, last)
+        else:
+            sines, valid = self.first.sources(grid, lobes, most + 1)
         # Sources come strongest first, so the slots past the batch's largest count are empty.
         width = widest(valid[:, :-1])
         found, second = (sines[:, :width], valid[:, :width]), self.second

@@ -249,7 +249,9 @@ class ToyBar(Solver[MagnitudeProblem, State, DoAResult]):
         each = torch.arange(len(y), device=y.device)
         signals, residual = state.signals[each, :, best], residual[each, :, best]
         spectrum = row_norms(signals)
-        angles, mass = peaks.lobe_centroids(spectrum, self._angles(y), self.max_sources, split=True)
+        angles, mass = peaks.lobe_centroids(
+            spectrum, self._angles(y), self.max_sources, outline=spectrum
+        )
         valid = mass > FAINTEST * mass[:, :1]
         # Only the variation over the sensors tells of angles. A lone source leaves it unexplained.
         explained = residual.var(1).sum(1) < UNEXPLAINED * y.var(1).sum(1) - ROUNDING
