@@ -15,7 +15,8 @@ seed: 0
 output: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 resume: null  # a run's last.json, to carry on where it stopped
 start: null  # a shipped name or a model file to fine-tune; classical or printed to unroll that form
-tuned: auto  # the hand-tuned rival: the shipped one, fit to search for it, a model file, or null
+tuned: auto  # the hand-tuned rival: auto, fit to search without the shipped one, a model file, or null
+depths: null  # such as [2, 4, 8, 16], to train each and draw the error against them
 classical: {}  # arguments of the classical rival
 
 # A solver's config replaces some of these.
@@ -28,8 +29,9 @@ training:
   validation: 128  # problems
   validation_batch: 16
 
-# The search of tuned=fit: gradient steps, then rounds over the constants on this many problems.
+# The search for the hand-tuned ramps, and then for the knots that the gradients start from.
+search: true
 tuning:
-  steps: 60
-  rounds: 2
-  problems: ${training.validation}
+  steps: null  # generations; by default a tenth of the training's steps, and none below 40 steps
+  rounds: 1  # over knots
+  problems: null  # in a generation; by default three batches

@@ -11,4 +11,3 @@ loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}
 training: {epochs: 3, steps: 40, batch_size: 32, learning_rate: 0.1, validation: 256, validation_batch: 64}
 classical: {iterations: 100}
-tuning: {steps: 20}

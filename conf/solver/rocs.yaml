@@ -10,4 +10,3 @@ metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
 training: {epochs: 3, steps: 450, batch_size: 48, learning_rate: 0.025, validation: 768, validation_batch: 32}
 # The default of 1,000 steps would take longer than the training.
 classical: {iterations: 200}
-tuning: {problems: 512}

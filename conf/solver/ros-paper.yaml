@@ -13,4 +13,3 @@ metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tole
 training: {epochs: 4, steps: 60, batch_size: 8, learning_rate: 0.05, validation: 240}
 # As accurate as the default of 1,000 short steps, which would take longer than the training.
 classical: {step: 1.0, iterations: 10}
-tuning: {steps: 15, rounds: 2, problems: 96}

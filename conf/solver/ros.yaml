@@ -34,4 +34,3 @@ metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tole
 training: {epochs: 2, steps: 1000, batch_size: 10, learning_rate: 0.018, validation: 480, validation_batch: 6}
 # As accurate as the default of 1,000 short steps, which would take longer than the training.
 classical: {step: 1.0, iterations: 10}
-tuning: {steps: 100, problems: 144}

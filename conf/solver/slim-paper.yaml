@@ -12,4 +12,3 @@ metrics: {_target_: unfold.evaluation.image_metrics.image_metrics, _partial_: tr
 training: {epochs: 2, steps: 100, batch_size: 4, learning_rate: 0.03, validation: 32, validation_batch: 8}
 # As accurate as the default of 150 iterations.
 classical: {iterations: 50}
-tuning: {steps: 30, rounds: 1, problems: 24}

@@ -9,7 +9,6 @@ solver:
 loss: {_target_: unfold.training.losses.magnitude_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 2.0}
 training: {epochs: 6, steps: 70, batch_size: 8, learning_rate: 0.05, validation: 160, validation_batch: 8}
-tuning: {steps: 40, rounds: 1, problems: 96}
 # The paper's 50 starts would take longer than the training.
 classical: {starts: 4}
 

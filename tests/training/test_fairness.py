@@ -1,6 +1,6 @@
 """No loss, metric, search or rival may favour a wrong answer, or the network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -16,11 +16,8 @@ from unfold.cli.building import make
 from unfold.evaluation.image_metrics import image_metrics
 from unfold.evaluation.metrics import doa_metrics, sparse_metrics
 from unfold.evaluation.models import RandomWeights, variant
-from unfold.evaluation.scores import Score
 from unfold.models import checkpoints
 from unfold.training import losses
-from unfold.training.data import SceneData
-from unfold.training.tuning import tune
 
 NAN = torch.full((4, 1), torch.nan)
 LINE = scenes.OneBitScene(sensors=32, angles=[-40, -5, 30], magnitudes=[0.2, 1, 2], snr=5)
@@ -125,60 +122,6 @@ def test_degrees_are_degrees_on_a_small_array():
     assert next(iter(scores)) == "error_beams"
     assert scores["error_deg"].value() == pytest.approx(2)
     assert scores["error_beams"].value() == pytest.approx(np.sin(np.radians(2)) / 0.5)
-
-
-@dataclass
-class Pair:
-    x: torch.Tensor
-
-
-@dataclass
-class Estimate(unfold.Result):
-    x: torch.Tensor
-
-
-class Echo(unfold.Solver):
-    """Its answer is its two constants, so the best ones are known."""
-
-    constants = {name: unfold.Constant(1.0, start=1.0) for name in ("up", "down")}  # noqa: RUF012
-
-    def forward(self, y):
-        return self.solve(Pair(y), y.shape[:1])
-
-    def init(self, problem):
-        return Pair(problem.x[:, :2])
-
-    def step(self, problem, state, layer):
-        return Pair(0 * state.x + torch.stack([layer.up, layer.down]).float())
-
-    def postprocess(self, problem, state):
-        return Estimate(state.x)
-
-
-def misfits(result, batch):
-    return (result.x.log() - torch.tensor([5.0, 0.3]).log()).square() + 0.01
-
-
-def reported(result, batch):
-    first, second = misfits(result, batch).unbind(1)
-    return {"error": first, "size_db": Score(second, "db", tuned_on=True)}
-
-
-@pytest.mark.parametrize("loss_is_right", [True, False])
-def test_the_search_finds_the_known_best_of_all_that_is_reported(loss_is_right):
-    network = Echo(mode="unfolded", layers=2)
-    data = SceneData(scenes.SparseScene(4, 4, 1), 0, batch_size=2, steps=1, validation=2)
-
-    def loss(result, batch):
-        return misfits(result, batch).sum(1) * (1 if loss_is_right else -1)
-
-    # With a loss that leads away only the rounds can get there, and else the gradient has to.
-    rounds = 0 if loss_is_right else 4
-    found = tune([network], data, loss, reported, steps=80, rounds=rounds, problems=2)
-    assert found.schedule.learned() == {
-        "up": pytest.approx([5], rel=0.06),
-        "down": pytest.approx([0.3], rel=0.06),
-    }
 
 
 class Denoised(unfold.ROCS):

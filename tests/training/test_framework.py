@@ -155,6 +155,7 @@ CHANGES = {
     "tuning.rounds": "tuning.rounds=4",
     "tuning.problems": "tuning.problems=40",
     "tuned": "tuned=null",
+    "search": "search=false",
     "classical": "+classical.preset=network",
     "optimizer": "optimizer=sgd",
     "scheduler": "scheduler=none",
@@ -187,7 +188,7 @@ def test_every_key_of_the_config_takes_effect(cli, tmp_path):
     cfg = OmegaConf.to_container(config("train", tmp_path))
     keys = {f"{k}.{s}" for k in ("training", "tuning") for s in cfg.pop(k)} | cfg.keys()
     # The other keys have tests of their own, or only name things.
-    assert keys - CHANGES.keys() == {"name", "output", "resume", "metrics"}
+    assert keys - CHANGES.keys() == {"name", "output", "resume", "metrics", "depths"}
     usual, inner = (
         outcome("usual"),
         "+loss.loss={_target_:unfold.training.losses.sparse_loss,_partial_:true}",

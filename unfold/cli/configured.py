@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 from importlib import import_module
 
@@ -13,6 +14,8 @@ from omegaconf import DictConfig
 from unfold import resources
 from unfold.cli.messages import reporting
 from unfold.cli.overrides import accepted
+
+RANKS = ("RANK", "LOCAL_RANK", "SLURM_PROCID")
 
 
 def launch(command: str, overrides: list[str]) -> None:
@@ -42,5 +45,9 @@ def _run(command: str, cfg: DictConfig) -> None:
         cfg.output = state.runtime.output_dir
     # As `python -m` does, so that a config can name a solver in the working directory.
     sys.path.append(os.getcwd())
+    # Loading PyTorch and Lightning takes seconds, so this comes first. One process speaks for all.
+    if command == "train" and not any(int(os.environ.get(name, 0)) for name in RANKS):
+        print(f"Training {cfg.get('name', 'a solver')} in {cfg.output}", file=sys.stderr)
+        print(f"Watch it: tensorboard --logdir {shlex.quote(str(cfg.output))}", file=sys.stderr)
     with reporting():
         getattr(import_module(f"unfold.cli.{command}"), command)(cfg, list(state.overrides.task))

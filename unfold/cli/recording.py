@@ -1,5 +1,6 @@
 """The command and config that a run records, and turning them back into overrides."""
 
+import copy
 import os
 import shlex
 import subprocess
@@ -13,6 +14,7 @@ from omegaconf import DictConfig, open_dict
 from unfold.cli import settings
 from unfold.cli.overrides import accepted, key_of, quote, value_of
 from unfold.errors import InputError
+from unfold.models import shipped
 from unfold.training.caller import Caller
 from unfold.training.resuming import checkpoint_of, resumable
 
@@ -50,9 +52,19 @@ class Command(Caller):
             "config": _texts(self.record, portable),
         }
 
+    def at_depth(self, layers: int) -> "Command":
+        """The command that trains this one depth."""
+        other = copy.copy(self)
+        other.settings = {**self.settings, "solver.layers": layers}
+        other.record = {**self.record, "solver": self.record["solver"] | {"layers": layers}}
+        kept = [word for word in self.overrides if key_of(word) != "depths"]
+        other.overrides = [*kept, f"solver.layers={layers}"]
+        return other
+
     def tuned_rivals(self) -> list[str]:
-        """The one that belongs to the config."""
-        return [f"{self.name}-tuned"]
+        """The one that belongs to the starting model, and else to the config."""
+        start = self.record["start"]
+        return [shipped.twin(name) for name in (start, self.name) if shipped.path_of(name)]
 
     def how_to_resume(self, checkpoint: Path) -> str:
         """The command, with the user's own folder of configs."""

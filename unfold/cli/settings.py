@@ -18,6 +18,8 @@ KEYS = {
         "classical",
         "loss",
         "training",
+        "search",
+        "depths",
         "tuning",
         "trainer",
         "optimizer",

@@ -10,11 +10,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli import recording, settings
 from unfold.cli.building import from_config, make, scene_of, solver_class
+from unfold.cli.messages import note
 from unfold.cli.overrides import given_under
 from unfold.core import checks
 from unfold.core.forms import Preset
 from unfold.core.solver import seeded
 from unfold.errors import InputError
+from unfold.evaluation import tables
 from unfold.evaluation.trials import AnySolver, batches
 from unfold.io.labelled import RangeLog
 from unfold.models import checkpoints, classes
@@ -22,6 +24,7 @@ from unfold.models.depth import resampled
 from unfold.scenes.base import VALIDATION, Scene
 from unfold.solvers.cfn_ao.solver import CFNAO
 from unfold.training import run as training
+from unfold.training.depths import train_depths
 
 # Beside `start=`, these come from the model unless the command line sets them.
 STRUCTURE = ("layers", "preset", "learn")
@@ -34,6 +37,11 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
         raise InputError("trainer.max_epochs and training.epochs say the same; keep one")
     if "lr" in cfg.optimizer:
         raise InputError("set the rate with training.learning_rate, not optimizer.lr")
+    if cfg.depths is not None and (cfg.resume or "layers" in given_under("solver", overrides)):
+        raise InputError(
+            "depths sets the layers, and carries on the runs in its output; "
+            "leave out solver.layers and resume"
+        )
     if cfg.resume:
         overrides = recording.restore(cfg, overrides)
     scene = scene_of(cfg.scene)
@@ -41,30 +49,40 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
     if isinstance(scene, RangeLog) and isinstance(network, CFNAO) and not cfg.resume:
         scene.calibrate(network)
     if "${now:" in str(OmegaConf.to_container(cfg)["output"]):  # type: ignore[index, call-overload]
-        cfg.output = str(training.own_folder(Path(cfg.output)))
+        announced = str(cfg.output)
+        cfg.output = str(training.own_folder(Path(announced)))
+        if Path(cfg.output) != Path(announced):
+            note(f"another run has that folder, so this one is in {cfg.output}")
     scheduler = settings.plain(cfg.get("scheduler")) or {}
     interval = scheduler.pop("interval", "step")
-    run = training.train(
-        network,
-        scene,
+    options = dict(
         loss=make(cfg.loss),
         metrics=make(cfg.metrics),
         **settings.plain(cfg.training),
         seed=cfg.seed,
         output=str(cfg.output),
-        resume=cfg.resume,
         optimizer=make(cfg.optimizer, _partial_=True),
         scheduler=make(scheduler, _partial_=True) if scheduler else None,
         scheduler_interval=interval,
         trainer=_trainer(cfg),
         classical=settings.plain(cfg.classical),
         tuned=cfg.tuned,
+        search=cfg.search,
         tuning=settings.plain(cfg.tuning),
         caller=recording.Command(cfg, overrides, network.layers),
     )
+    if cfg.depths is not None:
+        outcome = train_depths(network, scene, depths=settings.plain(cfg.depths), **options)
+        print(f"\n{outcome.table()}\n\nPlot:   {Path(cfg.output, 'depths', 'comparison.png')}")
+        return Path(cfg.output)
+    run = training.train(network, scene, resume=cfg.resume, **options)
     if run.rows:
         print(f"\nOn {cfg.training.validation} validation problems:\n\n{run.table()}\n")
-        print(f"{run.verdict}\n\nModel:  {run.folder / 'model.json'}")
+        print(f"{run.verdict}\n")
+        if run.outside:
+            heading = f"Beyond the training range, the {list(run.rows[0])[1]} of fewer problems"
+            print(f"{heading}:\n\n{tables.markdown(run.outside)}\n")
+        print(f"Model:  {run.folder / 'model.json'}")
         print(f"Plot:   {run.folder / 'comparison.png'}")
         print(f"Charts: tensorboard --logdir {shlex.quote(str(run.folder))}")
     return run.folder

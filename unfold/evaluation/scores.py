@@ -153,21 +153,6 @@ def headline(scores: Scores) -> Score:
     return next(iter(scores.values()))
 
 
-def overall(scores: Scores) -> float:
-    """The headline, with every error that is marked ``tuned_on``, as one number to lower.
-
-    It is their sum in dB, so that halving any of them is worth the same.
-    """
-    others = [score for score in list(scores.values())[1:] if score.tuned_on]
-    others = [score for score in others if not math.isnan(score.value())]
-    if not others:
-        return headline(scores).value()  # A user's own headline may be negative.
-    return sum(
-        score.value() if score.summary == "db" else 20 * math.log10(score.value() + 1e-30)
-        for score in (headline(scores), *others)
-    )
-
-
 def ranked(errors: Mapping[str, Score]) -> list[str]:
     """The models from the lowest error to the highest."""
     return sorted(errors, key=lambda name: np.nan_to_num(errors[name].value(), nan=np.inf))

@@ -52,6 +52,10 @@ class Caller:
         """The shipped models among which to look for the hand-tuned rival."""
         return [name for name in checkpoints.shipped() if name.endswith("-tuned")]
 
+    def at_depth(self, layers: int) -> "Caller":
+        """The caller of the same run with another number of layers."""
+        return Caller(self.name, {**self.settings, "solver.layers": layers}, self.record)
+
     def how_to_resume(self, checkpoint: Path) -> str:
         """What carries the run on."""
         return f"call train again with resume={str(checkpoint)!r}"

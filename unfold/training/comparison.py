@@ -5,12 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 from matplotlib.figure import Figure
 
+from unfold.evaluation import report
 from unfold.evaluation.board import TRAINING, VERDICT, Board
 from unfold.evaluation.scores import Scores, headline, summarise, verdict
 from unfold.evaluation.trials import AnySolver, Metrics, evaluate
 from unfold.scenes.base import Batch
+
+# On the line from one validation to the next.
+POINTS = 25
 
 
 class Comparison(lightning.Callback):
@@ -25,7 +30,7 @@ class Comparison(lightning.Callback):
     ) -> None:
         self.board, self.problems, self.metrics = Board(folder), problems, metrics
         self.rivals, self.scores = rivals, dict[str, Scores]()
-        self.steps: list[int] = []
+        self.lowest: dict[str, tuple[int, float]] = {}
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
         """Score the rivals, once."""
@@ -39,11 +44,20 @@ class Comparison(lightning.Callback):
             self.validated(module.scores, trainer.global_step)
 
     def validated(self, scores: dict[str, float], step: int) -> None:
-        """Add a point for every model."""
-        self.steps.append(step)
-        self._point("unfolded", scores, step)
-        for name, rival in self.scores.items():
-            self._point(name, summarise(rival), step)
+        """Add a point for every model. Under "who wins", the network is the best so far."""
+        models = {"unfolded": scores} | {name: summarise(own) for name, own in self.scores.items()}
+        metric = next(iter(scores))
+        for name, own in models.items():
+            shown = {key: value for key, value in own.items() if key not in ("steps", "time_ms")}
+            self.board.scores(name, shown, step)
+            earlier_step, earlier = self.lowest.get(name, (step - 1, own[metric]))
+            self.lowest[name] = step, float(np.fmin(earlier, own[metric]))
+            # TensorBoard smooths over points, not steps. With one point for each epoch, its curve
+            # would lag so far behind that it ranked the models wrongly.
+            between = np.linspace(earlier_step + 1, step, POINTS).round().astype(int)
+            for at in np.unique(between).tolist():
+                error = np.interp(at, (earlier_step, step), (earlier, self.lowest[name][1]))
+                self.board.scores(name, {metric: float(error)}, at, VERDICT)
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -53,19 +67,13 @@ class Comparison(lightning.Callback):
             loss = {"loss": float(outputs["loss"])}
             self.board.scores("unfolded", loss, trainer.global_step, TRAINING)
 
-    def add(self, name: str, rival: AnySolver) -> None:
-        """A rival that was fitted after the training, with its line drawn from the start."""
-        self.rivals[name] = rival
-        for step in self.steps:
-            self._point(name, summarise(self._scored(name, rival.device)), step)
-
     def finish(
         self, best: AnySolver, which: str, settings: Mapping[str, Any], step: int
     ) -> tuple[list[dict[str, Any]], str, Figure]:
         """Write the closing comparison for the best model. Returns its rows, verdict and plot."""
         self.rivals["unfolded"] = best
         scores = {name: self._scored(name, best.device) for name in self.rivals}
-        rows = [{"model": name, **summarise(values)} for name, values in scores.items()]
+        rows = report.rows_of(scores)
         title = f"{verdict({name: headline(values) for name, values in scores.items()})}\n{which}"
         figure = self.board.report(
             self.rivals, rows, self.problems, self.metrics, settings, title, step
@@ -76,8 +84,3 @@ class Comparison(lightning.Callback):
         if name not in self.scores:
             self.scores[name] = evaluate(self.rivals[name].to(device), self.problems, self.metrics)
         return self.scores[name]
-
-    def _point(self, name: str, scores: dict[str, float], step: int) -> None:
-        shown = {key: value for key, value in scores.items() if key not in ("steps", "time_ms")}
-        self.board.scores(name, shown, step)
-        self.board.scores(name, dict([*shown.items()][:1]), step, VERDICT)

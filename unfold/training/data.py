@@ -41,9 +41,9 @@ class SceneData(lightning.LightningDataModule):
         self.scene, self.seed = scene, checks.count("seed", seed, least=0)
         self.batch_size = checks.count("batch_size", batch_size)
         self.steps = checks.count("steps", steps)
-        trials = checks.count("validation", validation)
+        self.trials = trials = checks.count("validation", validation)
         size, self.double = checks.count("validation_batch", validation_batch), double
-        self.validation = list(map(self._cast, batches(scene, trials, size, (VALIDATION, seed))))
+        self.validation = list(map(self.cast, batches(scene, trials, size, (VALIDATION, seed))))
         # For the epoch in which the run resumes, how many of its batches are done.
         self.done: dict[int, int] = {}
 
@@ -52,13 +52,14 @@ class SceneData(lightning.LightningDataModule):
         count = limit if isinstance(limit, int) else int(limit * len(self.validation))
         return self.validation[:count] or self.validation
 
-    def _cast(self, batch: Batch) -> Batch:
+    def cast(self, batch: Batch) -> Batch:
+        """The batch in the run's precision."""
         return batch.double() if self.double else batch
 
     def training_batch(self, rank: int, epoch: int, index: int) -> Batch:
         """The batch that one process sees at one step."""
         seed = (TRAINING, self.seed, rank, epoch, index)
-        return self._cast(self.scene.sample(self.batch_size, seed))
+        return self.cast(self.scene.sample(self.batch_size, seed))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """One epoch's batches."""

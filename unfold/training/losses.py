@@ -43,9 +43,9 @@ def every_layer(
     return torch.stack(list(parts)).sum(0) / sum(weights)
 
 
-def sparse_loss(result: Any, batch: Batch) -> Tensor:
-    """The logarithm of the distance to the true vector, floored at 0.1."""
-    return (root((result.x - batch.truth["x"]).square().sum(1)) + 0.1).log()
+def sparse_loss(result: Any, batch: Batch, floor: float = 0.1) -> Tensor:
+    """The logarithm of the distance to the true vector. Distances under ``floor`` count little."""
+    return (root((result.x - batch.truth["x"]).square().sum(1)) + floor).log()
 
 
 def one_bit_doa_loss(

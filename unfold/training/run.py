@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -16,22 +16,22 @@ from matplotlib.figure import Figure
 from unfold.core import checks
 from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
-from unfold.evaluation import folders, tables
-from unfold.evaluation.models import RandomWeights, variant, without_random_weights
+from unfold.evaluation import folders, report
+from unfold.evaluation.models import RandomWeights, variant
 from unfold.evaluation.scores import headline, summarise
 from unfold.evaluation.trials import AnySolver, Metrics, evaluate
 from unfold.models import checkpoints
 from unfold.numerics.thresholds import widened
 from unfold.scenes.base import Scene
-from unfold.training import keeping, resuming, unlabelled
+from unfold.training import keeping, outside, resuming, starting, unlabelled
 from unfold.training import trainer as trainers
 from unfold.training.caller import Caller
 from unfold.training.comparison import Comparison
 from unfold.training.data import SceneData
 from unfold.training.interruption import Interrupted, Signals
 from unfold.training.module import DivergedError, Loss, Optimisation, Unfolding
+from unfold.training.search import Budget, Search
 from unfold.training.trainer_state import JsonCheckpoints
-from unfold.training.tuning import tune
 
 ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
 COSINE = torch.optim.lr_scheduler.CosineAnnealingLR
@@ -47,6 +47,8 @@ class Run:
         tuned: The hand-tuned rival, if there is one.
         rows: The scores of the model and its rivals on the validation problems.
         verdict: Who wins, and which epoch the model is from.
+        classical: The classical rival, if there is one.
+        outside: Their headline errors on a few scenes beyond the training range.
     """
 
     folder: Path
@@ -54,11 +56,13 @@ class Run:
     tuned: AnySolver | None = field(default=None, repr=False)
     rows: list[dict[str, Any]] = field(default_factory=list, repr=False)
     verdict: str = ""
+    classical: AnySolver | None = field(default=None, repr=False)
+    outside: list[dict[str, Any]] = field(default_factory=list, repr=False)
     _figure: Figure | None = field(default=None, repr=False)
 
     def table(self) -> str:
-        """The rows as Markdown."""
-        return tables.markdown(self.rows)
+        """The rows as Markdown, with 95 % intervals."""
+        return report.markdown(self.rows)
 
     def plot(self) -> Figure | None:
         """The figure that is saved as ``comparison.png``."""
@@ -90,10 +94,14 @@ def train(
     trainer: trainers.Trainer | None = None,
     classical: Mapping[str, Any] | None = None,
     tuned: str | Path | AnySolver | None = "auto",
-    tuning: Mapping[str, int] | None = None,
+    search: bool = True,
+    tuning: Mapping[str, int | None] | None = None,
     caller: Caller | None = None,
 ) -> Run:
     """Train a copy of ``network`` on fresh problems from ``scene``.
+
+    A search first finds the best ramp for each constant, which is the hand-tuned rival. Training
+    starts from that rival, bends its ramps by a second search, and then follows the gradient.
 
     On Ctrl-C or SIGTERM the run is saved after the current step, and then ``KeyboardInterrupt``
     or ``SystemExit(143)`` is raised.
@@ -120,9 +128,12 @@ def train(
         scheduler_interval: Whether it advances every ``"step"`` or every ``"epoch"``.
         trainer: Arguments of Lightning's ``Trainer``, such as ``callbacks`` or ``max_time``.
         classical: Arguments of the classical rival.
-        tuned: The hand-tuned rival: ``"auto"`` for the shipped one of this form and depth,
-            ``"fit"`` to search for it, a model or its file, or None.
-        tuning: The ``steps``, ``rounds`` and ``problems`` of that search.
+        tuned: The hand-tuned rival. ``"auto"`` is what the search finds, which also tries the
+            shipped rival of this form and depth; without a search it is that one. ``"fit"``
+            always searches, and from the network alone. It may be a model, its file, or None.
+        search: False starts the gradients from the network as it is.
+        tuning: The search's ``steps`` (generations), ``rounds`` over knots, and ``problems`` in
+            a generation. By default it has a tenth of the training's steps, or none below 40.
         caller: For programs that wrap this function, as the command line does.
     """
     checks.instance("scene", scene, Scene, "an unfold.scenes.Scene")
@@ -142,13 +153,16 @@ def train(
         loss, metrics = unlabelled.held_out_loss, unlabelled.held_out_metrics
     optimisation = Optimisation(learning_rate, optimizer, scheduler, scheduler_interval, rates)
     module = Unfolding(solver, loss, metrics, optimisation)
-    rivals = _rivals(solver, classical or {}, tuned, caller)
-    search = None
-    if tuned == "fit":
-        search = {"steps": 60, "rounds": 2, "problems": validation, **(tuning or {})}
+    checks.instance("search", search, bool, "True or False")
+    budget_of_search = Budget.following(
+        checks.count("epochs", epochs) * steps, batch_size, tuning or {}
+    )
+    saved = resuming.resumable(checkpoint) if checkpoint else {}
+    plan = starting.Plan.of(solver, tuned, search, budget_of_search, saved, caller)
+    rivals = _classical_rivals(solver, classical or {}, caller)
     with trainers.quiet():
         sitting = _Sitting(_folder(output, checkpoint, caller.name), module, data, rivals, caller)
-        return sitting.run(lightning_trainer, epochs, checkpoint, search)
+        return sitting.run(lightning_trainer, epochs, checkpoint, plan)
 
 
 class _Sitting:
@@ -172,13 +186,12 @@ class _Sitting:
         trainer: partial[Any],
         epochs: int,
         checkpoint: Path | None,
-        search: Mapping[str, int] | None,
+        plan: starting.Plan,
     ) -> Run:
-        made = self.caller.provenance(self.folder)
-        plugin = JsonCheckpoints(lambda: checkpoints.describe(self.solver, **made))
+        self.made = dict(self.caller.provenance(self.folder))
+        plugin = JsonCheckpoints(lambda: checkpoints.describe(self.solver, **self.made))
         callbacks = [self.comparison, self.keeper]
         self.trainer = trainers.build(trainer, self.folder, epochs, callbacks, plugin)
-        first = _without_module(self.solver)
         with ExitStack() as stack:
             if self.trainer.is_global_zero:
                 stack.enter_context(folders.claimed(self.folder))
@@ -186,14 +199,35 @@ class _Sitting:
             stack.callback(self.comparison.board.close)
             stack.enter_context(self.signals.caught())
             try:
-                self._fit(checkpoint)
+                if self.trainer.is_global_zero:
+                    self._start(plan)
+                self._fit(checkpoint if plan.is_resuming_steps else None)
                 if not self.trainer.is_global_zero:
                     return Run(self.folder, self.keeper.best(self.solver).requires_grad_(False))
-                return self._finish(first, search)
+                return self._finish()
             except Interrupted as interruption:
                 if self.trainer.is_global_zero:
                     self._leave(checkpoint)
                 raise interruption.usual() from None
+
+    def _start(self, plan: starting.Plan) -> None:
+        """Find the tuned rival and the start. Other processes wait, and get the start from DDP."""
+
+        def save() -> None:
+            if not plan.is_resuming_steps:
+                progress = {"budget": asdict(plan.budget), "history": search.history}
+                document = checkpoints.describe(self.solver, **self.made)
+                document |= {"search": progress, "trainer": None}
+                checkpoints.write(document, self.folder / "last.json")
+
+        search = Search(self.data, self.module.metrics, plan.budget, plan.history, save)
+        tuned = plan.carry_out(self.solver.to(self.trainer.strategy.root_device), search)
+        if tuned is not None and plan.is_the_runs_own:
+            # It travels inside every checkpoint, as the best model does.
+            self.made["tuned"] = checkpoints.describe(tuned)
+            self._write(tuned, self.folder / "tuned.json")
+        if tuned is not None:
+            self.comparison.rivals["tuned"] = tuned
 
     def _fit(self, checkpoint: Path | None) -> None:
         if checkpoint and resuming.resumable(checkpoint)["version"] == 1:
@@ -212,18 +246,16 @@ class _Sitting:
         if self.keeper.stopped_early and self.keeper.validated is None:
             self.caller.note("this run had stopped early, so nothing more was trained")
 
-    def _finish(self, first: AnySolver, search: Mapping[str, int] | None) -> Run:
-        best, module = self._keep_best(), self.module
-        if search is not None:
-            networks = [first.to(best.device), best]
-            found = tune(networks, self.data, module.loss, module.metrics, **search)
-            self._write(found, self.folder / "tuned.json")
-            self.comparison.add("tuned", found.requires_grad_(False))
+    def _finish(self) -> Run:
+        best, data = self._keep_best(), self.data
         which = f"The network shown is {self.keeper.which(self.trainer)}"
         shown = {"solver": self.caller.name, **self.caller.settings}
         rows, verdict, figure = self.comparison.finish(best, which, shown, self.trainer.global_step)
-        tuned = self.comparison.rivals.get("tuned")
-        return Run(self.folder, best.requires_grad_(False), tuned, rows, verdict, figure)
+        models = {k: v for k, v in self.comparison.rivals.items() if k != "classical-cut"}
+        beyond = outside.rows(models, data.scene, self.module.metrics, data.trials // 4, data.seed)
+        best.requires_grad_(False)
+        tuned, classical = models.get("tuned"), models.get("classical")
+        return Run(self.folder, best, tuned, rows, verdict, classical, beyond, figure)
 
     def _leave(self, resumed: Path | None) -> None:
         """After an interruption, keep the best model so far and say how to go on."""
@@ -284,36 +316,16 @@ def _trainable(network: AnySolver, double: bool) -> AnySolver:
     return solver.train()
 
 
-def _without_module(solver: AnySolver) -> AnySolver:
-    """A copy with the same constants and the solver's own thresholding, for tuning by hand."""
-    view = copy.copy(solver)
-    view.settings = solver.settings | solver.schedule.learned()
-    view.settings.pop("thresholding", None)
-    return view.rebuilt()
-
-
-def _rivals(
-    solver: AnySolver, classical: Mapping[str, Any], tuned: Any, caller: Caller
+def _classical_rivals(
+    solver: AnySolver, classical: Mapping[str, Any], caller: Caller
 ) -> dict[str, AnySolver]:
-    """The classical solver at two budgets, and the hand-tuned model if one is at hand."""
-    rivals = {}
+    """The classical solver at its own budget, and at the network's depth."""
     try:
-        rivals["classical"] = variant(solver, "classical", **classical)
-        rivals["classical-cut"] = variant(solver, "cut")
+        full = variant(solver, "classical", **classical)
+        return {"classical": full, "classical-cut": variant(solver, "cut")}
     except RandomWeights as reason:
         caller.note(str(reason))
-    if tuned == "fit":
-        without_random_weights(_without_module(solver))  # Refuses now, and not after training.
-    if isinstance(tuned, Solver):
-        rivals["tuned"] = copy.deepcopy(tuned)
-    elif tuned == "auto":
-        if shipped := checkpoints.tuned_for(solver, *caller.tuned_rivals()):
-            rivals["tuned"] = shipped
-        else:
-            caller.note("no hand-tuned model has this form and depth; tuned=fit searches for one")
-    elif tuned and tuned != "fit":
-        rivals["tuned"] = checkpoints.load(tuned)
-    return rivals
+        return {}
 
 
 def _folder(output: str | Path | None, checkpoint: Path | None, name: str) -> Path:

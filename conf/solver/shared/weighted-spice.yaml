@@ -12,4 +12,3 @@ loss:
   headline_weight: 2.0
 metrics: {_target_: unfold.evaluation.image_metrics.image_metrics, _partial_: true}
 training: {epochs: 6, steps: 110, batch_size: 6, learning_rate: 0.04, validation: 96, validation_batch: 4}
-tuning: {steps: 40, rounds: 1, problems: 36}

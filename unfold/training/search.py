@@ -1,0 +1,188 @@
+"""A global search for a network's constants, by CMA-ES.
+
+The iterations make hard choices that pass little gradient, so gradients alone leave them in poor
+minima. The search needs none, and lowers the reported error itself. It moves the parameters of the
+schedule, which are the constants' logarithms (of their odds, if they are bounded). A straight line
+through those is a geometric ramp.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from cmaes import CMA
+from tqdm import tqdm
+
+from unfold.core import checks
+from unfold.errors import InputError
+from unfold.evaluation.scores import Scores
+from unfold.evaluation.trials import AnySolver, Metrics, batches, evaluate
+from unfold.models.depth import stretched
+from unfold.scenes.base import TRAINING, Batch
+from unfold.training.data import SceneData
+
+# In the seeds of the search's problems, where training has the number of a process.
+STREAM = 10**6
+# By default there is one generation for so many steps of training, and it draws so many batches.
+STEPS_PER_GENERATION, BATCHES = 10, 3
+# Fewer generations than this only add noise.
+FEWEST_GENERATIONS = 4
+# The first spread of the candidates, in e-folds.
+RAMP_SPREAD, KNOT_SPREAD = 0.6, 0.25
+# A faint pull towards the start keeps a constant without effect from wandering.
+PULL = 1e-3
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How long the search runs.
+
+    Attributes:
+        steps: The generations over ramps. Each later round has half as many.
+        rounds: The rounds over knots. The first has five for each constant, the next nine, ...
+        problems: How many fresh problems each generation is scored on.
+    """
+
+    steps: int
+    rounds: int
+    problems: int
+
+    @classmethod
+    def following(cls, steps: int, batch_size: int, given: Mapping[str, int | None]) -> "Budget":
+        """For a training of so many ``steps``, but with whatever the user has ``given``."""
+        generations = steps // STEPS_PER_GENERATION
+        usual = {
+            "steps": generations if generations >= FEWEST_GENERATIONS else 0,
+            "rounds": 1,
+            "problems": BATCHES * batch_size,
+        }
+        if unknown := given.keys() - usual.keys():
+            raise InputError(f"tuning has {', '.join(usual)}; not {min(unknown)}")
+        chosen = {
+            key: checks.count(f"tuning.{key}", value, least=int(key == "problems"))
+            for key, value in given.items()
+            if value is not None
+        }
+        return cls(**usual | chosen)
+
+
+@dataclass
+class Search:
+    """The searches of one run.
+
+    Attributes:
+        history: Each finished generation's costs. The rest follows from the seed, so a search that
+            is given these reaches the same point without solving anything.
+        save: Called after each new generation.
+    """
+
+    data: SceneData
+    metrics: Metrics
+    budget: Budget
+    history: list[list[float]]
+    save: Callable[[], None] = lambda: None
+    _generation: int = 0
+
+    def ramps(self, starts: Sequence[AnySolver]) -> AnySolver:
+        """The best first and last value of every constant, from the best of ``starts``."""
+        start = self._best([_straightened(each) for each in starts])
+        return self._best([start, self._evolved(start, 2, RAMP_SPREAD, self.budget.steps)])
+
+    def knots(self, network: AnySolver) -> list[AnySolver]:
+        """After each round, the network with its constants bent at more and more points."""
+        found = [network]
+        for number in range(self.budget.rounds):
+            count, spread = 2 ** (number + 2) + 1, KNOT_SPREAD / 2**number
+            found.append(self._evolved(found[-1], count, spread, self.budget.steps // 2))
+        return found[1:]
+
+    def validated(self, model: AnySolver) -> Scores:
+        """The scores on the validation problems."""
+        return evaluate(model, self.data.validation, self.metrics, timing=False)
+
+    def _best(self, models: Sequence[AnySolver]) -> AnySolver:
+        if len(models) == 1:
+            return models[0]
+        return models[int(np.argmin(_costs([_errors(self.validated(each)) for each in models])))]
+
+    def _evolved(self, start: AnySolver, knots: int, spread: float, generations: int) -> AnySolver:
+        """A copy of ``start`` whose constants have moved by the best line through ``knots``."""
+        model = copy.deepcopy(start)
+        moving = [raw for raw in model.schedule.raw.values() if raw.requires_grad]
+        origins = [raw.detach().clone() for raw in moving]
+        counts = [min(knots, len(raw)) for raw in moving]
+        if not moving or not generations:
+            return model
+
+        def move(point: np.ndarray) -> AnySolver:
+            shifts = np.split(point, np.cumsum(counts))
+            for raw, origin, shift in zip(moving, origins, shifts, strict=False):
+                raw.data = origin + origin.new_tensor(stretched(shift, len(origin)))
+            return model
+
+        seed = np.random.SeedSequence([self.data.seed, self._generation]).generate_state(1)[0]
+        # The strategy needs two dimensions. A spare one moves nothing.
+        strategy = CMA(np.zeros(max(sum(counts), 2)), spread, seed=int(seed))
+        means, title = [], "searching ramps" if knots == 2 else "searching knots"
+        for _ in tqdm(range(generations), title, disable=None, leave=False):
+            points = [strategy.ask() for _ in range(strategy.population_size)]
+            if self._generation == len(self.history):
+                problems = self._problems()
+                costs = _costs([self._errors_on(move(point), problems) for point in points])
+                self.history.append((costs + PULL * np.square(points).mean(1)).tolist())
+                self.save()
+            strategy.tell(list(zip(points, self.history[self._generation], strict=True)))
+            means.append(strategy.mean.copy())
+            self._generation += 1
+        # Each generation saw few problems, so the last means jitter about the best point.
+        return move(np.mean(means[len(means) * 3 // 4 :], 0))
+
+    def _problems(self) -> list[Batch]:
+        data, seed = self.data, (TRAINING, self.data.seed, STREAM, self._generation)
+        drawn = batches(data.scene, self.budget.problems, data.batch_size, seed)
+        return [data.cast(batch) for batch in drawn]
+
+    def _errors_on(self, model: AnySolver, problems: Sequence[Batch]) -> list[float]:
+        """Batch by batch, so that an easy scene of a mixture weighs as much as a hard one."""
+        try:
+            scores = [evaluate(model, [batch], self.metrics, timing=False) for batch in problems]
+        except torch.linalg.LinAlgError:  # Constants this wild are simply the worst.
+            return []
+        return [error for each in scores for error in _errors(each)]
+
+
+def _straightened(network: AnySolver) -> AnySolver:
+    """A copy whose constants lie on the nearest ramps."""
+    model = copy.deepcopy(network).requires_grad_()
+    for raw in model.schedule.raw.values():
+        if len(raw) > 2:
+            layers = np.arange(len(raw))
+            line = np.polyfit(layers, raw.detach().cpu().double().numpy(), 1)
+            raw.data = raw.new_tensor(np.polyval(line, layers))
+    return model
+
+
+def _errors(scores: Scores) -> list[float]:
+    """The headline and the scores marked ``tuned_on``. Decibels become amplitudes."""
+    first, *others = scores.values()
+    chosen = [first, *(score for score in others if score.tuned_on)]
+    return [10 ** (s.value() / 20) if s.summary == "db" else s.value() for s in chosen]
+
+
+def _costs(errors: Sequence[Sequence[float]]) -> np.ndarray:
+    """For each candidate, the mean logarithm of its errors: halving any is worth the same.
+
+    The arsinh is that logarithm, but also takes a user's error that is zero or negative.
+    """
+    width = max(map(len, errors))
+    table = np.array([row or [math.nan] * width for row in errors])
+    costs = np.zeros(len(table))
+    for column in table.T:
+        if (finite := np.isfinite(column)).any():
+            unit = np.median(abs(column[finite])) / 10 or abs(column[finite]).max() or 1.0
+            values = np.arcsinh(column / unit)
+            costs += np.where(finite, values, values[finite].max() + 1) / width
+    return costs

@@ -1,0 +1,136 @@
+"""What happens before the gradients: the search for the hand-tuned rival, and for a start."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfold.core.solver import Solver
+from unfold.evaluation.models import RandomWeights, without_random_weights
+from unfold.evaluation.scores import headline
+from unfold.evaluation.trials import AnySolver
+from unfold.models import checkpoints
+from unfold.training import resuming
+from unfold.training.caller import Caller
+from unfold.training.search import Budget, Search
+
+
+@dataclass
+class Plan:
+    """What a sitting has to search for.
+
+    Attributes:
+        budget: That of the search.
+        rival: The hand-tuned model that is at hand, if any.
+        twin: If the rival is searched for, the network in its form.
+        moves_start: Whether the network starts from what the search finds.
+        is_the_runs_own: Whether the rival was found by this run, and so is saved with it.
+        shows_rival: False if the user wants no such row.
+        is_resuming_steps: Whether the gradient steps have begun in an earlier sitting.
+        history: The generations that an interrupted search had finished.
+    """
+
+    budget: Budget
+    rival: AnySolver | None = None
+    twin: AnySolver | None = None
+    moves_start: bool = False
+    is_the_runs_own: bool = False
+    shows_rival: bool = True
+    is_resuming_steps: bool = False
+    history: list[list[float]] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        network: AnySolver,
+        tuned: str | Path | AnySolver | None,
+        search: bool,
+        budget: Budget,
+        saved: Mapping[str, Any],
+        caller: Caller,
+    ) -> "Plan":
+        """From the arguments of ``train``, and the checkpoint that it resumes, if any."""
+        plan = cls(budget, shows_rival=bool(tuned))
+        plan.is_resuming_steps = saved.get("trainer") is not None
+        plan.moves_start = search and budget.steps > 0 and not plan.is_resuming_steps
+        if progress := saved.get("search"):
+            resuming.check_unchanged({"tuning": progress["budget"]}, {"tuning": asdict(budget)})
+            plan.history = progress["history"]
+        if isinstance(tuned, Solver):
+            plan.rival = copy.deepcopy(tuned)
+        elif tuned and tuned not in ("auto", "fit"):
+            plan.rival = checkpoints.load(tuned)
+        elif "tuned" in saved:
+            plan.rival = checkpoints.build(saved["tuned"]).requires_grad_(False)
+            plan.is_the_runs_own = True
+        else:
+            if tuned == "auto":
+                plan.rival = checkpoints.tuned_for(network, *caller.tuned_rivals())
+            try:
+                if tuned == "fit" or plan.moves_start:
+                    plan.twin, plan.is_the_runs_own = plain_twin(network), True
+            except RandomWeights:
+                if tuned == "fit":
+                    raise
+            if tuned == "auto" and plan.rival is None and plan.twin is None:
+                caller.note(
+                    "no hand-tuned model has this form and depth; tuned=fit searches for one"
+                )
+        return plan
+
+    def carry_out(self, network: AnySolver, search: Search) -> AnySolver | None:
+        """Search, and move ``network`` to its start. Returns the rival to show."""
+        rival = self.rival
+        if self.twin is not None:
+            twin = self.twin.to(network.device).requires_grad_()
+            starts = [twin] if rival is None else [twin, with_constants_of(twin, rival)]
+            rival = search.ramps(starts).requires_grad_(False).eval()
+        if self.moves_start:
+            take_best_start(network, search, rival)
+        return rival if self.shows_rival else None
+
+
+def plain_twin(network: AnySolver) -> AnySolver:
+    """The network as a person would tune it: no adaptive constants, and no module of its own."""
+    view = copy.copy(network)
+    sharing = network.schedule.sharing
+    learn = {name: "layer" if kind == "adaptive" else kind for name, kind in sharing.items()}
+    view.settings = network.settings | network.schedule.learned() | {"learn": learn}
+    view.settings.pop("thresholding", None)
+    return without_random_weights(view.rebuilt())
+
+
+def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None) -> None:
+    """Move ``network`` to the best of itself, the tuned rival, and what knots make of those."""
+
+    def error(model: AnySolver) -> float:
+        value = headline(search.validated(model)).value()
+        return math.inf if math.isnan(value) else value
+
+    starts = [network] if tuned is None else [network, with_constants_of(network, tuned)]
+    start = min(starts, key=error)
+    best = min([start, *search.knots(start)], key=error)
+    # Only the parameters move, since they are all that DDP hands to the other processes.
+    with torch.no_grad():
+        for own, found in zip(network.parameters(), best.parameters(), strict=True):
+            own.copy_(found)
+
+
+def with_constants_of(network: AnySolver, other: AnySolver) -> AnySolver:
+    """A copy of ``network`` whose trained constants are those of ``other``, and do not adapt."""
+    model = copy.deepcopy(network)
+    schedule, theirs = model.schedule, other.schedule.learned()
+    with torch.no_grad():
+        for name, raw in schedule.raw.items():
+            values = theirs.get(name, [0.0])
+            if raw.requires_grad and all(values) and len(values) in (1, len(raw)):
+                given = torch.tensor(values, dtype=torch.float64)
+                raw.copy_(model.constants[name].unconstrain(given))
+        for weight in schedule.network[-1].parameters() if schedule.adaptive else ():
+            if weight.requires_grad:
+                weight.zero_()
+    return model
