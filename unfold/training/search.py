@@ -31,9 +31,14 @@ STEPS_PER_GENERATION, BATCHES = 10, 3
 # Fewer generations than this only add noise.
 FEWEST_GENERATIONS = 4
 # The first spread of the candidates, in e-folds.
-RAMP_SPREAD, KNOT_SPREAD = 0.6, 0.25
+RAMP_SPREAD, FINE_SPREAD = 0.6, 0.25
+# A later round with more unknowns than this could not settle, and is left to the gradients.
+UNKNOWNS_PER_GENERATION = 2
 # A faint pull towards the start keeps a constant without effect from wandering.
 PULL = 1e-3
+
+Moves = Mapping[str, np.ndarray]
+"""For parameters by name, the directions ``(count, *shape)`` in which a search may move them."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Budget:
     Attributes:
         steps: The generations over ramps. Each later round has half as many.
         rounds: The rounds over knots. The first has five for each constant, the next nine, ...
+            One more round follows them, over how the adaptive constants respond.
         problems: How many fresh problems each generation is scored on.
     """
 
@@ -89,14 +95,18 @@ class Search:
     def ramps(self, starts: Sequence[AnySolver]) -> AnySolver:
         """The best first and last value of every constant, from the best of ``starts``."""
         start = self._best([_straightened(each) for each in starts])
-        return self._best([start, self._evolved(start, 2, RAMP_SPREAD, self.budget.steps)])
+        moves = _knots(start, 2)
+        return self._best([start, self._evolved(start, moves, RAMP_SPREAD, self.budget.steps)])
 
-    def knots(self, network: AnySolver) -> list[AnySolver]:
-        """After each round, the network with its constants bent at more and more points."""
-        found = [network]
-        for number in range(self.budget.rounds):
-            count, spread = 2 ** (number + 2) + 1, KNOT_SPREAD / 2**number
-            found.append(self._evolved(found[-1], count, spread, self.budget.steps // 2))
+    def beyond_ramps(self, network: AnySolver) -> list[AnySolver]:
+        """``network`` with its ramps bent at more and more knots, and then with them adapting."""
+        found, generations = [network], self.budget.steps // 2
+        rounds = [_knots(network, 2 ** (number + 2) + 1) for number in range(self.budget.rounds)]
+        if rounds:
+            rounds.append(_responses(network))
+        for moves in rounds:
+            if sum(map(len, moves.values())) <= UNKNOWNS_PER_GENERATION * generations:
+                found.append(self._evolved(found[-1], moves, FINE_SPREAD, generations))
         return found[1:]
 
     def validated(self, model: AnySolver) -> Scores:
@@ -108,37 +118,35 @@ class Search:
             return models[0]
         return models[int(np.argmin(_costs([_errors(self.validated(each)) for each in models])))]
 
-    def _evolved(self, start: AnySolver, knots: int, spread: float, generations: int) -> AnySolver:
-        """A copy of ``start`` whose constants have moved by the best line through ``knots``."""
-        model = copy.deepcopy(start)
-        moving = [raw for raw in model.schedule.raw.values() if raw.requires_grad]
-        origins = [raw.detach().clone() for raw in moving]
-        counts = [min(knots, len(raw)) for raw in moving]
-        if not moving or not generations:
+    def _evolved(self, start: AnySolver, moves: Moves, spread: float, steps: int) -> AnySolver:
+        """A copy of ``start`` after the best mixture of ``moves`` that ``steps`` generations find."""
+        model, counts = copy.deepcopy(start), [len(each) for each in moves.values()]
+        if not moves or not steps:
             return model
 
-        def move(point: np.ndarray) -> AnySolver:
-            shifts = np.split(point, np.cumsum(counts))
-            for raw, origin, shift in zip(moving, origins, shifts, strict=False):
-                raw.data = origin + origin.new_tensor(stretched(shift, len(origin)))
+        def moved(point: np.ndarray) -> AnySolver:
+            for name, amounts in zip(moves, np.split(point, np.cumsum(counts)), strict=False):
+                origin = start.get_parameter(name).detach()
+                change = origin.new_tensor(np.tensordot(amounts, moves[name], 1))
+                model.get_parameter(name).data = origin + change
             return model
 
         seed = np.random.SeedSequence([self.data.seed, self._generation]).generate_state(1)[0]
         # The strategy needs two dimensions. A spare one moves nothing.
         strategy = CMA(np.zeros(max(sum(counts), 2)), spread, seed=int(seed))
-        means, title = [], "searching ramps" if knots == 2 else "searching knots"
-        for _ in tqdm(range(generations), title, disable=None, leave=False):
+        means = []
+        for _ in tqdm(range(steps), f"searching {sum(counts)} values", disable=None, leave=False):
             points = [strategy.ask() for _ in range(strategy.population_size)]
             if self._generation == len(self.history):
                 problems = self._problems()
-                costs = _costs([self._errors_on(move(point), problems) for point in points])
+                costs = _costs([self._errors_on(moved(point), problems) for point in points])
                 self.history.append((costs + PULL * np.square(points).mean(1)).tolist())
                 self.save()
             strategy.tell(list(zip(points, self.history[self._generation], strict=True)))
             means.append(strategy.mean.copy())
             self._generation += 1
         # Each generation saw few problems, so the last means jitter about the best point.
-        return move(np.mean(means[len(means) * 3 // 4 :], 0))
+        return moved(np.mean(means[len(means) * 3 // 4 :], 0))
 
     def _problems(self) -> list[Batch]:
         data, seed = self.data, (TRAINING, self.data.seed, STREAM, self._generation)
@@ -152,6 +160,28 @@ class Search:
         except torch.linalg.LinAlgError:  # Constants this wild are simply the worst.
             return []
         return [error for each in scores for error in _errors(each)]
+
+
+def _knots(network: AnySolver, count: int) -> Moves:
+    """For each trained constant, a rise of one at each of ``count`` evenly spaced layers."""
+    return {
+        f"schedule.raw.{name}": np.array(
+            [stretched(knot, len(raw)) for knot in np.eye(min(count, len(raw)))]
+        )
+        for name, raw in network.schedule.raw.items()
+        if raw.requires_grad
+    }
+
+
+def _responses(network: AnySolver) -> Moves:
+    """For each adaptive constant and each statistic, weights that make the one follow the other."""
+    if not network.schedule.adaptive or not network.schedule.network[-1].weight.requires_grad:
+        return {}
+    # The hidden units are nearly linear in their inputs, the last of which is the depth.
+    hidden = network.schedule.network[0].weight.detach().cpu().double().numpy()
+    readers, constants = np.linalg.pinv(hidden)[:-1], np.eye(len(network.schedule.adaptive))
+    moves = [np.outer(constant, reader) for constant in constants for reader in readers]
+    return {"schedule.network.2.weight": np.array(moves)}
 
 
 def _straightened(network: AnySolver) -> AnySolver:

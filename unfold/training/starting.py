@@ -105,7 +105,7 @@ def plain_twin(network: AnySolver) -> AnySolver:
 
 
 def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None) -> None:
-    """Move ``network`` to the best of itself, the tuned rival, and what knots make of those."""
+    """Move ``network`` to the best of itself, the tuned rival, and what later rounds make of those."""
 
     def error(model: AnySolver) -> float:
         value = headline(search.validated(model)).value()
@@ -113,7 +113,7 @@ def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None)
 
     starts = [network] if tuned is None else [network, with_constants_of(network, tuned)]
     start = min(starts, key=error)
-    best = min([start, *search.knots(start)], key=error)
+    best = min([start, *search.beyond_ramps(start)], key=error)
     # Only the parameters move, since they are all that DDP hands to the other processes.
     with torch.no_grad():
         for own, found in zip(network.parameters(), best.parameters(), strict=True):
