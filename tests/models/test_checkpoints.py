@@ -21,7 +21,7 @@ def test_a_version_1_model_still_opens_and_solves():
         (lambda text: text[:200], "cut short"),
         (lambda text: "PK\x03\x04", "not an unfold model"),
         (lambda text: json.dumps({"weights": []}), "not an unfold model"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 5}), "upgrade"),
         (lambda text: text.replace('"base64": "', '"base64": "AAAA'), "weights are damaged"),
         (lambda text: text.replace('"learned"', '"other"'), "damaged"),
         (lambda text: text.replace('"ROCS"', '"os.system"'), "import its class"),
@@ -40,7 +40,7 @@ def test_keywords_override_what_was_saved():
     assert unfold.load("ros", array=unfold.ULA(32), zeta=4).schedule.learned()["zeta"][
         0
     ] == pytest.approx(4)
-    assert unfold.load("ros", mode="classical").schedule(0).zeta == 5.5
+    assert unfold.load("ros", mode="classical").schedule(0).zeta == 4.5
     with pytest.raises(unfold.InputError, match="layers cannot change"):
         unfold.load("ros", layers=3)
 

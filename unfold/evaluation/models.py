@@ -93,7 +93,7 @@ def ablations(trained: AnySolver, tuned: AnySolver) -> dict[str, dict[str, Any]]
     """For each learned constant, arguments of :func:`variant` that fix it at its tuned value."""
     values = tuned.schedule.learned()
     return {
-        f"fixed-{name}": {"kind": "trained", name: values[name][0], "learn": {name: "frozen"}}
+        f"fixed-{name}": {"kind": "trained", name: values[name], "learn": {name: "frozen"}}
         for name, kind in trained.schedule.sharing.items()
         if kind != "frozen"
     }
