@@ -119,7 +119,7 @@ class Search:
         return models[int(np.argmin(_costs([_errors(self.validated(each)) for each in models])))]
 
     def _evolved(self, start: AnySolver, moves: Moves, spread: float, steps: int) -> AnySolver:
-        """A copy of ``start`` after the best mixture of ``moves`` that ``steps`` generations find."""
+        """``start`` after the best mixture of ``moves`` that ``steps`` generations find."""
         model, counts = copy.deepcopy(start), [len(each) for each in moves.values()]
         if not moves or not steps:
             return model

@@ -105,7 +105,7 @@ def plain_twin(network: AnySolver) -> AnySolver:
 
 
 def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None) -> None:
-    """Move ``network`` to the best of itself, the tuned rival, and what later rounds make of those."""
+    """Move ``network`` to the best of itself, the tuned rival, and the later rounds."""
 
     def error(model: AnySolver) -> float:
         value = headline(search.validated(model)).value()
