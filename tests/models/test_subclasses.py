@@ -126,7 +126,7 @@ def test_a_module_is_trained_saved_and_resumed_with_its_solver(no_report):
     start = unfold.ROCS(3, mode="unfolded", layers=2, thresholding=Smoothing(2))
     options = {"loss": sparse_loss, "metrics": sparse_metrics, "epochs": 2, "steps": 2}
     options |= {"validation": 4, "classical": {"iterations": 2}, "scheduler": None}
-    whole = unfold.train(start, SCENE, **options, tuned="fit", tuning={"steps": 1, "rounds": 0})
+    whole = unfold.train(start, SCENE, **options, tuned="fit", search=False, tuning={"steps": 1})
     assert_same(unfold.load(whole.folder)(**BATCH.inputs), whole.model(**BATCH.inputs), 0)
     assert whole.tuned.thresholding is variant(whole.model, "classical").thresholding is None
     unfold.train(start, SCENE, **options, output="b", trainer={"max_steps": 1})

@@ -94,9 +94,9 @@ class Search:
 
     def ramps(self, starts: Sequence[AnySolver]) -> AnySolver:
         """The best first and last value of every constant, from the best of ``starts``."""
-        start = self._best([_straightened(each) for each in starts])
+        start = self.best([_straightened(each) for each in starts])
         moves = _knots(start, 2)
-        return self._best([start, self._evolved(start, moves, RAMP_SPREAD, self.budget.steps)])
+        return self.best([start, self._evolved(start, moves, RAMP_SPREAD, self.budget.steps)])
 
     def beyond_ramps(self, network: AnySolver) -> list[AnySolver]:
         """``network`` with its ramps bent at more and more knots, and then with them adapting."""
@@ -109,14 +109,12 @@ class Search:
                 found.append(self._evolved(found[-1], moves, FINE_SPREAD, generations))
         return found[1:]
 
-    def validated(self, model: AnySolver) -> Scores:
-        """The scores on the validation problems."""
-        return evaluate(model, self.data.validation, self.metrics, timing=False)
-
-    def _best(self, models: Sequence[AnySolver]) -> AnySolver:
+    def best(self, models: Sequence[AnySolver]) -> AnySolver:
+        """By the search's own measure, on the validation problems."""
         if len(models) == 1:
             return models[0]
-        return models[int(np.argmin(_costs([_errors(self.validated(each)) for each in models])))]
+        errors = [self._errors_on(model, self.data.validation) for model in models]
+        return models[int(np.argmin(_costs(errors)))]
 
     def _evolved(self, start: AnySolver, moves: Moves, spread: float, steps: int) -> AnySolver:
         """``start`` after the best mixture of ``moves`` that ``steps`` generations find."""

@@ -12,7 +12,7 @@ import torch
 from unfold.core.solver import Solver
 from unfold.evaluation.models import RandomWeights, without_random_weights
 from unfold.evaluation.scores import headline
-from unfold.evaluation.trials import AnySolver
+from unfold.evaluation.trials import AnySolver, evaluate
 from unfold.models import checkpoints
 from unfold.training import resuming
 from unfold.training.caller import Caller
@@ -108,12 +108,11 @@ def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None)
     """Move ``network`` to the best of itself, the tuned rival, and the later rounds."""
 
     def error(model: AnySolver) -> float:
-        value = headline(search.validated(model)).value()
+        value = headline(evaluate(model, search.data.validation, search.metrics, False)).value()
         return math.inf if math.isnan(value) else value
 
     starts = [network] if tuned is None else [network, with_constants_of(network, tuned)]
-    start = min(starts, key=error)
-    best = min([start, *search.beyond_ramps(start)], key=error)
+    best = min([*starts, *search.beyond_ramps(search.best(starts))], key=error)
     # Only the parameters move, since they are all that DDP hands to the other processes.
     with torch.no_grad():
         for own, found in zip(network.parameters(), best.parameters(), strict=True):
