@@ -40,7 +40,7 @@ def test_keywords_override_what_was_saved():
     assert unfold.load("ros", array=unfold.ULA(32), zeta=4).schedule.learned()["zeta"][
         0
     ] == pytest.approx(4)
-    assert unfold.load("ros", mode="classical").schedule(0).zeta == 4.5
+    assert unfold.load("ros", mode="classical").schedule(0).zeta == 5.5
     with pytest.raises(unfold.InputError, match="layers cannot change"):
         unfold.load("ros", layers=3)
 

@@ -43,10 +43,10 @@ def _row_norms(z: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", _parts(z), _parts(z)))
 
 
-def _root_tau(norms: Array, zeta: float = 5.5) -> float:
+def _root_tau(norms: Array) -> float:
     """Section III-C of RoS."""
     mean = np.sort(norms)[: len(norms) - len(norms) // 100].mean()
-    return mean + zeta * 1.4826 * np.median(abs(norms - np.median(norms)))
+    return mean + 5.5 * 1.4826 * np.median(abs(norms - np.median(norms)))
 
 
 def rocs_doa(y: Array, a: Array, sources: int, steps: int, c: float = 1e4) -> Array:
@@ -104,7 +104,7 @@ def ros(y: Array, t: Array, a: Array, sines: Array, steps: int = 1000) -> Array:
     energy = np.vdot(t, t).real
     gain = np.vdot(t, y).real / energy
     x, o = adjoint @ (y - gain * t), np.zeros_like(y)
-    level = _root_tau(_row_norms(x), zeta=4.5)
+    level = _root_tau(_row_norms(x))
     x *= (_row_norms(x) > level)[:, None]
     for step in range(steps):
         bracket, o = _tanh_terms(y, c * (synthesis @ x + gain * t), o, step > 0 and step % 50 == 0)

@@ -36,7 +36,8 @@ class RoSForm(Rounds):
             hundreds of rows for each source. Zero sets no limit.
         step_by_step: That stage learns its constants for each step, and not once for all.
         tested: If ``rescaled``, part the lobes that hold two sources, and list only those that
-            pass ``keep_level`` and ``faintest``. Otherwise each run of rows is one source.
+            pass ``keep_level`` and ``faintest``, with one more source if it passes ``add_level``.
+            Otherwise each run of rows is one source.
     """
 
     equations: Literal["printed", "rescaled", "off-grid"] = "rescaled"
@@ -65,7 +66,7 @@ class RoSForm(Rounds):
         if self.equations == "printed":
             unread = (*SECOND_STAGE_OPTIONS, "candidates", "search_rounds", "tested")
             return Usage(first, unlearnable=self.unlearnable(layers), unread=unread)
-        testing = ("keep_level", "faintest") if self.tested else ()
+        testing = ("add_level", "keep_level", "faintest") if self.tested else ()
         deciding = DECIDING if self.search_rounds else testing
         constants = (*first, "sidelobe", *STEPPING, *deciding, *FINISHING)
         if self.step_by_step:

@@ -9,10 +9,15 @@ import math
 import torch
 from torch import Tensor
 
-from unfold.core.constants import Layer
+from unfold.core.constants import Layer, active
+from unfold.numerics.thresholds import root
 from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.projections import explained, trace
+from unfold.solvers.ros.paper import mad_rule
+
+# The third harmonic of a sign has this share of its power, so a weaker peak may be no source.
+HARMONIC = 1 / 9
 
 
 def tested_sources(
@@ -28,7 +33,10 @@ def tested_sources(
     sines, mass = grid.lobes(mass, most, outline=grid.beam(linear))
     with torch.no_grad():
         valid = standing_out(grid, linear, sines, mass > 0, layer)
-    order = (~valid).to(torch.int8).argsort(dim=1, stable=True)
+    if active(layer.add_level):
+        faint, is_there = overlooked(grid, linear, sines.detach(), valid, layer)
+        sines, valid = torch.cat([sines, faint], 1), torch.cat([valid, is_there], 1)
+    order = (~valid).to(torch.int8).argsort(dim=1, stable=True)[:, :most]
     return sines.gather(1, order), valid.gather(1, order)
 
 
@@ -45,3 +53,19 @@ def standing_out(grid: Grid, linear: Tensor, sines: Tensor, valid: Tensor, layer
     needed = noise * (1 + deviation + deviation**2 / 3) + layer.faintest * own.amax(1, keepdim=True)
     heaviest = torch.arange(sines.shape[1], device=sines.device) == 0
     return valid & ((own > needed) | heaviest)
+
+
+def overlooked(
+    grid: Grid, linear: Tensor, sines: Tensor, valid: Tensor, layer: Layer
+) -> tuple[Tensor, Tensor]:
+    """The sine ``(B, 1)`` of the highest peak that the sources leave, and whether it is a source.
+
+    Their lobes raise the paper's μ and σ, which can hide a faint source. So its rule is applied
+    once more, without them.
+    """
+    own, left, _, _ = explained(grid.array, linear @ linear.mH, sines, valid)
+    beam = root(grid.quadratic(left))
+    (mean, spread), (height, where) = mad_rule(beam), beam.max(1, keepdim=True)
+    is_high = height > mean + layer.add_level * spread
+    is_strong = height.square() / grid.array.sensors > HARMONIC * own.amax(1, keepdim=True)
+    return grid.between_points(beam, where), is_high & is_strong & valid.any(1, keepdim=True)
