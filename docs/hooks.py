@@ -5,14 +5,26 @@ from typing import Any
 
 from latex2mathml.converter import convert
 
+from unfold import options
+from unfold.declarations import meaning
+
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Turn ``math`` blocks into MathML, which browsers draw without a script."""
+    """Turn ``math`` blocks into MathML, which browsers draw without a script.
+
+    Also list a function's keywords, which its docstring gains only when it is imported.
+    """
+
+    def keywords(marker: re.Match[str]) -> str:
+        groups = getattr(options, f"{marker[1].capitalize()}Options").groups()
+        lines = [f"- `{each.name}` – {meaning(each)}" for _, group in groups for each in group]
+        return "\n".join(["Keywords:", "", *lines])
 
     def drawn(block: re.Match[str]) -> str:
         formula = convert(block[1], display="block")
         return f'<div style="font-size: 1.2em; margin: 0.6em 0">{formula}</div>'
 
+    markdown = re.sub(r"<!-- keywords of (\w+) -->", keywords, markdown)
     return re.sub(r"^```math\n(.*?)\n```", drawn, markdown, flags=re.S | re.M)
 
 

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from unfold.io.formats import open_file
+from unfold.options import (
+    FileOptions,
+)
 
 modes = pytest.mark.parametrize("mode", ["classical", "unfolded"])
 MOVERS = [(60, 7), (61, -6), (60, -10)]
@@ -124,7 +127,7 @@ def test_wifi_channel_state_with_missing_subcarriers(cli, data):
 
 def test_dca1000_sample(cli, data):
     path = data / "dca1000-frame/adc_payload.bin"
-    samples = open_file(path, chirps=2).variables["samples"].whole().ravel()
+    samples = open_file(path, options=FileOptions(chirps=2)).variables["samples"].whole().ravel()
     assert samples[[415, 1255, 3293, 4065]].tolist() == [
         -88 + 193j,
         366 - 21j,

@@ -14,7 +14,11 @@ import sigmf
 import unfold
 from unfold import scenes
 from unfold.io import text
+from unfold.io.description import Description
 from unfold.io.formats import open_file
+from unfold.options import (
+    FileOptions,
+)
 
 SCENE = scenes.OneBitScene(sensors=6, snapshots=90, angles=[-20, 25], snr=15, threshold="zero")
 BATCH = SCENE.sample(3, 0)
@@ -24,7 +28,7 @@ SAMPLES = WORDS.view(complex)
 
 
 def samples(path, **options):
-    return open_file(path, **options).variables["samples"].whole()
+    return open_file(path, options=FileOptions(**options)).variables["samples"].whole()
 
 
 @pytest.mark.parametrize(
@@ -88,7 +92,7 @@ def test_sigmf_headers_trailers_offsets_and_archives(cli):
             archive.add(f"a.sigmf-{suffix}", f"a/a.sigmf-{suffix}")
     for name in ("a.sigmf-meta", "a.sigmf"):
         np.testing.assert_array_equal(samples(name), SAMPLES)
-        assert (open_file(name).settings, open_file(name).notes) == ({"carrier": 2.4e9}, [])
+        assert (open_file(name).header, open_file(name).notes) == (Description(carrier=2.4e9), [])
 
 
 def test_sigmf_agrees_with_its_own_library_and_notes_a_cut(cli):

@@ -13,6 +13,9 @@ import unfold
 from unfold import scenes
 from unfold.io import text
 from unfold.io.formats import open_file
+from unfold.options import (
+    FileOptions,
+)
 
 BATCH = scenes.OneBitScene(sensors=24, snapshots=31, angles=[-20.3, 31.7], threshold="zero").sample(
     3, 0
@@ -155,7 +158,9 @@ def test_many_frames_are_read_in_batches(cli, expected, form, monkeypatch):
 def test_packed_frames_need_not_end_on_a_byte(tmp_path):
     bits = np.random.default_rng(0).integers(2, size=(5, 11))
     np.packbits(bits).tofile(tmp_path / "a.bin")
-    variable = open_file(tmp_path / "a.bin", packed=(11,), bit_order="big", iq=False).variables["y"]
+    variable = open_file(tmp_path / "a.bin", options=FileOptions(packed=(11,)), iq=False).variables[
+        "y"
+    ]
     np.testing.assert_array_equal(variable.read((slice(1, 4), slice(None))), bits[1:4])
 
 

@@ -11,6 +11,7 @@ import scipy.io.wavfile
 
 import unfold
 from unfold.io import axes
+from unfold.io.description import Description
 
 WORDS = np.random.default_rng(0).integers(-100, 100, (600, 4))
 SAMPLES = WORDS[:, 0::2] + 1j * WORDS[:, 1::2]
@@ -101,7 +102,9 @@ def test_a_stereo_file_of_i_and_q_is_not_taken_for_two_antennas():
     def frames(lag, **options):
         tones = 1000 * np.cos(np.arange(600)[:, None] - [0, lag])
         scipy.io.wavfile.write("a.wav", 8000, (tones + WORDS[:, :2]).astype("<i2"))
-        return axes.chirp_frames(unfold.read("a.wav", **options), notes.append, 60, 10).y.shape
+        return axes.chirp_frames(
+            unfold.read("a.wav", **options), Description(), notes.append, 60, 10
+        ).y.shape
 
     notes = []
     with pytest.raises(unfold.InputError, match="interleaved=True"):

@@ -5,15 +5,19 @@ import json
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
 import torch
 
 import unfold
-from unfold import scenes
+from unfold import options, scenes
 from unfold.cli.messages import as_flags
 from unfold.cli.parser import parser
+from unfold.io.columns import METRES
+from unfold.io.ti_config import BOARDS
+from unfold.physics.quantizers import THRESHOLDS
 from unfold.tasks import gathering
 
 TASKS = {name: getattr(unfold, name) for name in ("doa", "recover", "image", "locate", "calibrate")}
@@ -74,13 +78,17 @@ def test_a_path_a_capture_and_an_array_give_one_answer(tmp_path, command):
 
 @pytest.mark.parametrize("command", TASKS)
 def test_every_flag_is_a_documented_keyword(command):
-    keywords = dict(inspect.signature(TASKS[command]).parameters)
-    (shared,) = keywords["options"].annotation.__args__
     flags = vars(parser().parse_args([command, "a.npz"])).keys()
     flags -= {"command", "file", "more", "output", "plot", "as_json"}
-    assert flags <= keywords.keys() | shared.__annotations__.keys()
-    manual = TASKS[command].__doc__ + unfold.read.__doc__ + unfold.doa.__doc__
-    assert [flag for flag in flags if f"{flag}:" not in manual and f"`{flag}`" not in manual] == []
+    assert [flag for flag in flags if f" {flag}: " not in TASKS[command].__doc__] == []
+    if command != "calibrate":
+        assert flags <= inspect.signature(TASKS[command]).parameters.keys()
+
+
+def test_the_declared_choices_are_those_that_the_readers_know():
+    assert {*get_args(options.Board)} == {*BOARDS, "unknown"}
+    assert {*get_args(options.Length)} == METRES.keys()
+    assert {*get_args(options.Dither)} == {*THRESHOLDS, "auto"}
 
 
 def test_simulate_writes_what_its_function_returns(cli):
@@ -217,7 +225,7 @@ def test_an_answer_does_not_overwrite_its_input(tmp_path):
     [
         ({"frame": -1}, "`frame=` must be a whole number"),
         ({"drop": 3}, "`drop=` must be a list"),
-        ({"drop": [-1]}, "`drop=` must be a whole number"),
+        ({"drop": [-1]}, "`drop=` must be a list of whole numbers"),
         ({"dither": "pink"}, "`dither=` must be one of"),
         ({"mode": "fast"}, "`mode=` must be one of"),
         ({"snapshots": 0}, "`snapshots=` must be"),

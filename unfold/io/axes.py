@@ -4,15 +4,15 @@ Names from the format or the caller come first. Otherwise the shape decides, wit
 it cannot, the error lists the choices.
 """
 
-import copy
 from collections.abc import Callable
 
 import numpy as np
 
 from unfold.errors import InputError
 from unfold.io.capture import Capture
+from unfold.io.description import Description
 from unfold.io.frames import Framed, framed
-from unfold.io.geometry import stated_sensors
+from unfold.io.geometry import known_sensors
 from unfold.io.raw import GLANCE
 
 SNAPSHOTS = ("sensors", "snapshots")
@@ -27,22 +27,25 @@ QUADRATURE = 3
 Tell = Callable[[str], None]
 
 
-def snapshot_frames(capture: Capture, tell: Tell, snapshots: int | None = None) -> Framed:
+def snapshot_frames(
+    capture: Capture, stated: Description, tell: Tell, snapshots: int | None = None
+) -> Framed:
     """Frames of sensors by snapshots. A long recording is cut into frames of ``snapshots``."""
     pieces = {"snapshots": snapshots} if snapshots else None
-    return framed(*named_snapshots(capture, tell), SNAPSHOTS, tell, pieces)
+    return framed(*named_snapshots(capture, stated, tell), SNAPSHOTS, tell, pieces)
 
 
-def named_snapshots(capture: Capture, tell: Tell) -> tuple[Capture, list[str]]:
+def named_snapshots(capture: Capture, stated: Description, tell: Tell) -> tuple[Capture, list[str]]:
     """An array's capture with I and Q joined, and the name of each of its axes."""
-    capture = _with_iq_pairs(capture, tell)
+    capture = _with_iq_pairs(capture, stated, tell)
     if capture.axes:
         return capture, [AS_SNAPSHOTS.get(name, name) for name in capture.axes]
-    return capture, _snapshot_axes(capture, tell)
+    return capture, _snapshot_axes(capture, known_sensors(capture, stated), tell)
 
 
 def chirp_frames(
     capture: Capture,
+    stated: Description,
     tell: Tell,
     samples: int | None = None,
     chirps: int | None = None,
@@ -53,9 +56,9 @@ def chirp_frames(
     A long recording is cut into frames of ``chirps`` by ``samples``. With ``has_channels``, one of
     three axes is known to be the antennas, and so is not the frames.
     """
-    capture = _with_iq_pairs(capture, tell)
+    capture = _with_iq_pairs(capture, stated, tell)
     if not has_channels:
-        _check_stereo(capture, tell)
+        _check_stereo(capture, stated, tell)
     if not capture.axes:
         names = _chirp_axes(capture, tell, has_channels)
     elif "time" in capture.axes and not samples:
@@ -71,23 +74,23 @@ def sign_frames(capture: Capture, tell: Tell, rows: int) -> Framed:
     return framed(capture, capture.axes or _sign_axes(capture, rows), SIGNS, tell)
 
 
-def _with_iq_pairs(capture: Capture, tell: Tell) -> Capture:
+def _with_iq_pairs(capture: Capture, stated: Description, tell: Tell) -> Capture:
     """Real samples with a last axis of length two are I and Q, unless they are magnitudes."""
     has_pairs = len(capture.shape) > 1 and capture.shape[-1] == 2
-    is_dual = capture.setting("dual") is not None
+    is_dual = stated.over(capture.description).dual is not None
     if not has_pairs or capture.variable.is_complex or capture.axes or is_dual:
         return capture
     tell("taking the last axis as I and Q")
-    capture = copy.copy(capture)
+    capture = capture.copy()
     capture.merge_iq_axis(len(capture.shape) - 1)
     return capture
 
 
-def _check_stereo(capture: Capture, tell: Tell) -> None:
+def _check_stereo(capture: Capture, stated: Description, tell: Tell) -> None:
     """Two real channels of a recording may be I and Q. Ask if they are a quarter turn apart."""
     variable = capture.variable
     is_as_recorded = variable is capture.contents.find("samples") and bool(variable.axes)
-    has_antennas = any(capture.setting(name) is not None for name in ("spacing", "positions"))
+    has_antennas = stated.spacing is not None or stated.positions is not None
     if not is_as_recorded or variable.is_complex or variable.shape[1:] != (2,) or has_antennas:
         return
     middle = variable.shape[0] // 2
@@ -103,9 +106,9 @@ def _check_stereo(capture: Capture, tell: Tell) -> None:
     tell("taking the two channels as antennas; `interleaved=True` takes them as I and Q")
 
 
-def _snapshot_axes(capture: Capture, tell: Tell) -> list[str]:
+def _snapshot_axes(capture: Capture, sensors: int | None, tell: Tell) -> list[str]:
     """The sensors are the only axis as long as the array, or else where the solvers have them."""
-    shape, sensors = capture.shape, stated_sensors(capture)
+    shape = capture.shape
     usual = ["frames", *SNAPSHOTS][-len(shape) :] if len(shape) > 1 else ["sensors"]
     if capture.conventional and len(shape) == 3:
         return usual

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.core import checks
 from unfold.errors import InputError
+from unfold.io.description import Description
 from unfold.io.fixes import Fix
 from unfold.io.geodesy import LocalFrame
 from unfold.io.variables import Contents, Variable, paired
@@ -55,9 +55,10 @@ class Capture:
         self.paths: list[Path] = []
         self.fixes: list[Fix] | None = None
         self.origin: LocalFrame | None = None
-        # The rest of the file, and the caller's settings, which take the place of the file's.
-        self.contents = Contents({})
-        self.stated: dict[str, Any] = {}
+        # Whether each baseline was added to bistatic ranges that lacked the direct path.
+        self.has_baselines_added = False
+        # All arrays of the file, and what it says about the rig.
+        self.contents, self.description = Contents({}), Description()
         # Whether the axes, if nothing names them, are in the solvers' order.
         self.conventional = True
         if axes is not None:
@@ -87,26 +88,10 @@ class Capture:
         """Another array of the same file, such as a ``matrix`` or the true ``angles``."""
         return self.contents.named(name).whole()
 
-    def setting(self, name: str, default: Any = None) -> Any:
-        """What the caller stated under that name, or else what the file says."""
-        if name in self.stated:
-            return self.stated[name]
-        if (variable := self.contents.find(name)) is None:
-            return self.contents.settings.get(name, default)
-        values = variable.whole().squeeze()
-        return values.item() if values.ndim == 0 else values
-
-    def whole_number(self, name: str) -> int | None:
-        """As :meth:`setting`, for a count. MATLAB stores those as doubles."""
-        value = self.setting(name)
-        if isinstance(value, float) and value.is_integer():
-            value = int(value)
-        return None if value is None else checks.count(name, value)
-
-    def told(self, **settings: Any) -> "Capture":
-        """A copy in which those ``settings`` that are not None take the place of the file's."""
+    def copy(self) -> "Capture":
+        """Another capture of the same samples, which can be changed without changing this one."""
         other = copy.copy(self)
-        other.stated = self.stated | {n: v for n, v in settings.items() if v is not None}
+        other.notes, other.paths = list(self.notes), list(self.paths)
         return other
 
     def name_axes(self, axes: str | Sequence[str]) -> None:

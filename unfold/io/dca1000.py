@@ -1,14 +1,17 @@
 """Raw captures of TI radars, as the DCA1000 card saves them."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unfold.errors import InputError
 from unfold.io import ti_config
 from unfold.io.variables import Contents, Variable
+from unfold.options import (
+    FileOptions,
+)
 
 # The card writes zeros for a lost packet. No converter gives this many in a row.
 LOST_WORDS = 64
@@ -16,27 +19,10 @@ LOST_WORDS = 64
 PAYLOAD, HEADERS = 1456, (10, 14)
 
 
-def read(
-    path: Path,
-    cfg: str | Path | None = None,
-    iq_order: str | None = None,
-    chirps: int | None = None,
-    board: str | None = None,
-) -> Contents:
-    """16-bit samples without packet headers, as ``(frames, chirps, channels, samples)``.
-
-    The settings have each channel's place (``layout``), how much of a chirp interval later it is
-    sampled (``delays``), and any channels that hold the sum and the difference of two transmitters
-    (``coded``).
-
-    Args:
-        path: The capture.
-        cfg: The radar's .cfg; by default the one beside ``path``.
-        iq_order: ``iq`` or ``qi``; by default what ``adcbufCfg`` says.
-        chirps: Chirps per frame and transmitter; by default what ``frameCfg`` says.
-        board: In place of the .cfg's platform line.
-    """
-    profile = ti_config.read(Path(cfg) if cfg else _beside(path), board)
+def read(path: Path, options: FileOptions) -> Contents:
+    """16-bit samples without packet headers, as ``(frames, chirps, channels, samples)``."""
+    chirps, iq_order = options.chirps, options.iq_order
+    profile = ti_config.read(Path(options.cfg) if options.cfg else _beside(path), options.board)
     turns, receivers = len(profile.masks), len(profile.receivers)
     parts = 1 if profile.real else 2
     stored = (
@@ -69,12 +55,11 @@ def read(
     if profile.board == "xwr68xx" or (positions and not profile.board and turns > 1):
         notes.append("taking the antennas as on TI's BOOST and ISK boards; `board=` says otherwise")
     delays = [turn / turns for turn in range(turns) for _ in range(receivers)]
-    settings: dict[str, Any] = profile.settings | {"layout": positions or [], "delays": delays}
-    if profile.coded:
-        settings["coded"] = [range(t * receivers, (t + 1) * receivers) for t in profile.coded]
+    coded = profile.coded and [range(t * receivers, (t + 1) * receivers) for t in profile.coded]
+    header = replace(profile.chirp, layout=positions or [], delays=delays, coded=coded)
     shape = (len(words), stored[0], turns * receivers, stored[3])
     samples = Variable.by_rows(shape, parts == 2, rows, ("frames", "chirps", "channels", "samples"))
-    return Contents({"samples": samples}, settings, notes, lost)
+    return Contents({"samples": samples}, header, notes, lost)
 
 
 def _whole_frames(

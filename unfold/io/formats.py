@@ -17,8 +17,12 @@ import scipy.sparse
 
 from unfold.errors import InputError
 from unfold.io import dca1000, sigmf, text
+from unfold.io.description import Description
 from unfold.io.raw import headerless, packed_bits
 from unfold.io.variables import Contents, Index, Variable, is_numeric, require_fit
+from unfold.options import (
+    FileOptions,
+)
 
 TABLES = (".csv", ".tsv", ".txt", ".log", ".dat")
 # Deflate cannot shrink anything by more than about this factor.
@@ -28,21 +32,12 @@ MOST_COMPRESSION = 1100
 def open_file(
     path: str | Path,
     more: Sequence[Path] = (),
-    *,
-    encoding: str | None = None,
-    raw: str | None = None,
-    channels: int | None = None,
-    packed: Sequence[int] | None = None,
-    bit_order: str = "big",
+    options: FileOptions | None = None,
     iq: bool = True,
-    cfg: str | Path | None = None,
-    board: str | None = None,
-    iq_order: str | None = None,
-    chirps: int | None = None,
 ) -> Contents:
-    """The arrays of a file. The keywords, those of :func:`unfold.read`, stand in for a header."""
-    path = Path(path)
-    if (more or channels) and not raw:
+    """The arrays of a file. The ``options`` stand in for a header; ``iq`` is for packed bits."""
+    path, options = Path(path), options or FileOptions()
+    if (more or options.channels) and not options.raw:
         raise InputError("several files, and `channels=`, are for headerless samples; give `raw=`")
     for other in more:
         _require_content(other)
@@ -50,14 +45,14 @@ def open_file(
         readers = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".wav": _wav}
         readers |= dict.fromkeys((".sigmf", ".sigmf-meta", ".sigmf-data"), sigmf.read)
         suffix = ".sigmf" if sigmf.is_archive(path) else path.suffix.lower()
-        if raw:
-            contents = headerless([path, *more], raw, channels)
-        elif packed:
-            contents = packed_bits(path, tuple(packed), bit_order, iq)
+        if options.raw:
+            contents = headerless([path, *more], options.raw, options.channels)
+        elif options.packed:
+            contents = packed_bits(path, tuple(options.packed), options.bit_order, iq)
         elif suffix == ".bin":
-            contents = dca1000.read(path, cfg, iq_order, chirps, board)
+            contents = dca1000.read(path, options)
         elif suffix in TABLES:
-            table, notes = text.read(path, encoding), list[str]()
+            table, notes = text.read(path, options.encoding), list[str]()
             contents = Contents({"table": Variable.of(table.matrix(notes.append))}, notes=notes)
         elif suffix in readers:
             contents = readers[suffix](path)
@@ -224,7 +219,7 @@ def _wav(path: Path) -> Contents:
     notes = []
     if any("EOF" in str(warning.message) for warning in caught):
         notes.append(f"{path} is cut short; its {len(samples)} whole samples are read")
-    return Contents({"samples": variable}, {"sample_rate": rate}, notes)
+    return Contents({"samples": variable}, Description(sample_rate=rate), notes)
 
 
 def _whole_samples(wav: bytes) -> bytes:

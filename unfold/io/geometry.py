@@ -14,8 +14,12 @@ from unfold.errors import InputError
 from unfold.io import rig
 from unfold.io.bits import as_signs
 from unfold.io.capture import Capture
+from unfold.io.description import Description, whole_number
 from unfold.io.opening import referred_to
 from unfold.io.positions import array_at
+from unfold.options import (
+    ImageOptions,
+)
 from unfold.physics.arrays import ULA, Array, DualULA, LinearArray
 from unfold.physics.radars import LFMCW, PMCW, Radar, m_sequence
 
@@ -27,22 +31,22 @@ RETUNED = 0.01
 Tell = Callable[[str], None]
 
 
-def stated_sensors(capture: Capture) -> int | None:
+def known_sensors(capture: Capture, stated: Description) -> int | None:
     """The number of sensors, if anything but the samples gives it."""
-    if np.size(dual := capture.setting("dual")) > 1:
-        return int(dual[0] + dual[1] - 1)
-    if "positions" in capture.stated:
-        return array_at(capture.stated["positions"]).sensors
+    known = stated.over(capture.description)
+    if np.size(known.dual) > 1:
+        return int(known.dual[0] + known.dual[1] - 1)
     # A board's array leaves out the channels that lie off its line.
-    if capture.array is not None and not capture.contents.settings.get("layout"):
+    if stated.positions is None and capture.array is not None and not known.layout:
         return capture.array.sensors
-    if (positions := capture.setting("positions")) is not None:
-        return array_at(positions).sensors
-    return capture.whole_number("sensors")
+    if known.positions is not None:
+        return array_at(known.positions).sensors
+    return whole_number("sensors", known.sensors)
 
 
 def sensor_array(
     capture: Capture,
+    stated: Description,
     channels: int,
     kept: Sequence[int],
     tell: Tell,
@@ -52,18 +56,18 @@ def sensor_array(
 
     The array is None if the positions are unknown, or fewer than two different ones are left.
     """
-    positions = _positions(capture, channels)
+    positions = _positions(capture, stated, channels)
     is_placed = np.isfinite(positions if positions is not None else np.zeros(channels))
     placed = np.flatnonzero(is_placed.reshape(channels, -1).all(1)).tolist()
-    stated = None if positions is None else array_at(positions[placed])
+    described = None if positions is None else array_at(positions[placed])
     if calibration is not None:
-        array = _calibrated(calibration, stated, len(placed), tell)
-    elif isinstance(capture.array, Array) and not _is_restated(capture):
+        array = _calibrated(calibration, described, len(placed), tell)
+    elif isinstance(capture.array, Array) and not _is_restated(stated):
         array = capture.array
-    elif stated is None and "layout" in capture.contents.settings:
+    elif described is None and capture.description.layout is not None:
         return None, list(kept)
     else:
-        array = stated or ULA(channels)
+        array = described or ULA(channels)
     if raised := [channel for channel in kept if channel not in placed]:
         tell(f"channels {raised[0]} to {raised[-1]} lie off the line, and are not used for angles")
     used = [channel for channel in kept if channel in placed]
@@ -75,13 +79,14 @@ def sensor_array(
 
 def linear_array(
     capture: Capture,
+    stated: Description,
     channels: int,
     kept: Sequence[int],
     tell: Tell,
     calibration: str | Path | LinearArray | None = None,
 ) -> tuple[LinearArray | None, list[int]]:
     """As :func:`sensor_array`, for the tasks that take only lines."""
-    array, used = sensor_array(capture, channels, kept, tell, calibration)
+    array, used = sensor_array(capture, stated, channels, kept, tell, calibration)
     if array is not None and not isinstance(array, LinearArray):
         raise InputError(
             "only `unfold.doa` and `unfold.calibrate` take a planar array; here, give "
@@ -90,20 +95,20 @@ def linear_array(
     return array, used
 
 
-def _is_restated(capture: Capture) -> bool:
-    return "positions" in capture.stated or "spacing" in capture.stated
+def _is_restated(stated: Description) -> bool:
+    return stated.positions is not None or stated.spacing is not None
 
 
-def _positions(capture: Capture, channels: int) -> np.ndarray | None:
+def _positions(capture: Capture, stated: Description, channels: int) -> np.ndarray | None:
     """Each channel's place, or NaN if it lies off a board's line. None if nothing says."""
-    layout = np.array(capture.contents.settings.get("layout", ()), float)
-    spacing, listed = capture.setting("spacing"), capture.setting("positions")
-    if isinstance(capture.array, Array) and not _is_restated(capture):
+    known = stated.over(capture.description)
+    layout, spacing, listed = np.array(known.layout or (), float), known.spacing, known.positions
+    if isinstance(capture.array, Array) and not _is_restated(stated):
         listed = np.array(capture.array.positions)
         if listed.ndim == 1 and np.isfinite(layout).sum() == len(listed):
             layout[np.isfinite(layout)] = listed
             return layout
-    elif "spacing" in capture.stated and "positions" not in capture.stated:
+    elif stated.spacing is not None and stated.positions is None:
         listed = None
     if listed is None and spacing is not None:
         listed = ULA(channels, spacing).positions
@@ -139,65 +144,70 @@ def _calibrated(
     return stated.calibrated(array.gains, array.offsets)
 
 
-def dual_array(capture: Capture) -> DualULA | None:
+def dual_array(capture: Capture, stated: Description) -> DualULA | None:
     """Two lines for magnitudes, if described. ``dual`` is their sensors, then tilt and spacing."""
-    dual = capture.setting("dual")
-    if isinstance(own := capture.array, DualULA) and "dual" not in capture.stated:
+    known = stated.over(capture.description)
+    dual = known.dual
+    if isinstance(own := capture.array, DualULA) and stated.dual is None:
         dual = (own.first, own.second, own.tilt, own.spacing)
     if np.size(dual) < 2:
         return None
     listed = dict(zip(("tilt", "spacing"), map(float, dual[2:]), strict=False))
-    tilt = capture.setting("tilt", listed.get("tilt"))
+    tilt = listed.get("tilt") if known.tilt is None else known.tilt
     if tilt is None:
         raise InputError("`dual=` needs `tilt=`, the angle in degrees between the two lines")
-    spacing = capture.setting("spacing", listed.get("spacing") or DualULA.spacing)
+    spacing = known.spacing or listed.get("spacing") or DualULA.spacing
     return DualULA(int(dual[0]), int(dual[1]), tilt, spacing)
 
 
-def radar(
-    capture: Capture, chirps: int, samples: int, tell: Tell, encoding: str | None = None
-) -> Radar:
+def radar(capture: Capture, options: ImageOptions, chirps: int, samples: int, tell: Tell) -> Radar:
     """The radar of frames of this size: PMCW if a ``code`` is known, and otherwise LFMCW."""
-    own = capture.radar
+    own, known = options.radar or capture.radar, capture.description
     if own is not None and (own.chirps, own.samples) != (chirps, samples):
         raise InputError(
             f"the radar has {own.chirps} chirps of {own.samples} samples, and the frames have "
             f"{chirps} of {samples}; name their axes with `axes=` when you read them"
         )
-
-    def setting(name: str, attribute: str | None = None) -> Any:
-        has = getattr(own, attribute or name, None)
-        return capture.setting(name) if name in capture.stated or has is None else has
-
-    oversample = capture.stated.get("oversample", own.oversample if own else LFMCW.oversample)
-    if (code := setting("code")) is None:
-        physical = {name: setting(name) for name in CHIRP_SETTINGS}
-        if isinstance(physical["slope"], float | int):
-            physical["slope"] = abs(physical["slope"])
+    if isinstance(own, PMCW):
+        known = Description(code=own.code, sample_rate=own.chip_rate, carrier=own.carrier).over(
+            known
+        )
+    elif own is not None:
+        known = Description.stated_in(own).over(known)
+    known = Description.stated_in(options).over(known)
+    oversample: Any = options.oversample
+    if oversample is None:
+        oversample = own.oversample if own else LFMCW.oversample
+    elif isinstance(oversample, Sequence):
+        oversample = oversample[0] if len(oversample) == 1 else tuple(oversample)
+    if (code := known.code) is None:
+        physical = {name: getattr(known, name) for name in CHIRP_SETTINGS}
+        if isinstance(known.slope, float | int):
+            physical["slope"] = abs(known.slope)
         return LFMCW(samples, chirps, oversample, **physical)
     if isinstance(code, str) and code == "mseq":
         code = m_sequence(samples)
-    chips = as_signs(referred_to(capture, "code", code, encoding, tell).whole().ravel())
+    chips = as_signs(referred_to(capture, "code", code, options.encoding, tell).whole().ravel())
     if chips is None or len(chips) != samples:
         raise InputError(f"`code=` needs {samples} chips, one for each sample, as ±1 or 0/1")
-    chip_rate = setting("sample_rate", "chip_rate")
-    return PMCW(chips, chirps, oversample, chip_rate=chip_rate, carrier=setting("carrier"))
+    return PMCW(chips, chirps, oversample, chip_rate=known.sample_rate, carrier=known.carrier)
 
 
 def described_array(capture: Capture) -> Array | DualULA | None:
     """The array that the file itself describes, without any guess."""
-    if (positions := capture.setting("positions")) is not None:
-        return array_at(positions)
-    dual = capture.setting("dual")
-    if np.size(dual) > 1:
-        has_tilt = np.size(dual) > 2 or capture.setting("tilt") is not None
-        return dual_array(capture) if has_tilt else None
-    line = [place for place in capture.setting("layout", ()) if np.isfinite(place)]
+    said = capture.description
+    if said.positions is not None:
+        return array_at(said.positions)
+    if np.size(said.dual) > 1:
+        has_tilt = np.size(said.dual) > 2 or said.tilt is not None
+        return dual_array(capture, Description()) if has_tilt else None
+    line = [place for place in said.layout or () if np.isfinite(place)]
     if len(set(line)) > 1:
         return LinearArray(np.array(line))
-    sensors = capture.whole_number("sensors") or _length(capture, -2, "sensors", "channels")
-    spacing = capture.setting("spacing")
-    return ULA(sensors, spacing) if spacing and sensors and not _is_radar(capture) else None
+    sensors = whole_number("sensors", said.sensors) or _length(capture, -2, "sensors", "channels")
+    return (
+        ULA(sensors, said.spacing) if said.spacing and sensors and not _is_radar(capture) else None
+    )
 
 
 def described_radar(capture: Capture) -> Radar | None:
@@ -205,11 +215,11 @@ def described_radar(capture: Capture) -> Radar | None:
     chirps, samples = _length(capture, -2, "chirps"), _length(capture, -1, "samples")
     if not (chirps and samples and _is_radar(capture)):
         return None
-    return radar(capture, chirps, samples, capture.notes.append)
+    return radar(capture, ImageOptions(), chirps, samples, capture.notes.append)
 
 
 def _is_radar(capture: Capture) -> bool:
-    return capture.setting("slope") is not None or capture.setting("code") is not None
+    return capture.description.slope is not None or capture.description.code is not None
 
 
 def _length(capture: Capture, usual_axis: int, *names: str) -> int | None:

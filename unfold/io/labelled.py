@@ -13,11 +13,15 @@ from unfold.errors import InputError
 from unfold.io import axes, geometry, range_captures
 from unfold.io.bits import as_signs
 from unfold.io.capture import Capture
+from unfold.io.description import Description, whole_number
 from unfold.io.fixes import Fix, stacked
 from unfold.io.formats import open_file
 from unfold.io.frames import Framed
 from unfold.io.opening import capture_of
-from unfold.io.range_rows import Layout
+from unfold.options import (
+    ImageOptions,
+    LogOptions,
+)
 from unfold.physics.arrays import DualULA
 from unfold.scenes.base import TRAINING, Batch, Scene, Seed
 from unfold.scenes.holding_out import hold_out
@@ -32,6 +36,8 @@ NEEDED = {"angles": ["y"], "x": ["y", "matrix"], "position": ["ranges", "transmi
 NEEDED |= {"range_bins": ["y", "doppler_bins", "amplitudes"]}
 # A log does not give its noise. The loss takes it as this share of the median range.
 RELATIVE_NOISE = 0.02
+# What a scene states beside its file.
+NOTHING = Description()
 
 
 class LabelledCaptures(Scene):
@@ -133,7 +139,7 @@ class RangeLog(LabelledCaptures):
         **layout: Any,
     ) -> None:
         paths = [Path(each) for each in np.atleast_1d(path)]
-        capture = range_captures.from_tables(paths, Layout(**layout))
+        capture = range_captures.from_tables(paths, LogOptions(**layout))
         self._paths = [path.absolute() for path in capture.paths]
         for message in capture.notes:
             warnings.warn(message, stacklevel=2)
@@ -193,35 +199,39 @@ def _kind(arrays: dict[str, np.ndarray], setup: dict[str, Any]) -> str:
 def _sparsity(capture: Capture, arrays: dict[str, np.ndarray]) -> dict[str, int]:
     if "x" in arrays:
         return {"sparsity": int(np.count_nonzero(arrays["x"], axis=1).max())}
-    sparsity = capture.whole_number("sparsity")
+    sparsity = whole_number("sparsity", capture.description.sparsity)
     return {"sparsity": sparsity} if sparsity else {}
 
 
 def _snapshots(capture: Capture, setup: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """An array's inputs, and the setup that the file implies."""
-    frames = axes.snapshot_frames(capture, warnings.warn)
+    frames = axes.snapshot_frames(capture, NOTHING, warnings.warn)
     sensors, usual = frames.y.shape[0], dict[str, Any]()
     is_one_bit = frames.y.variable.is_complex
     if is_one_bit and capture.contents.find("angles"):
         usual["sources"] = capture.stored("angles").shape[1]
     if "array" not in setup and is_one_bit:
-        usual["array"] = geometry.linear_array(capture, sensors, range(sensors), warnings.warn)[0]
+        usual["array"], _ = geometry.linear_array(
+            capture, NOTHING, sensors, range(sensors), warnings.warn
+        )
     elif "array" not in setup:
         half = (sensors + 1) // 2
-        usual["array"] = geometry.dual_array(capture) or DualULA(half, half)
+        usual["array"] = geometry.dual_array(capture, NOTHING) or DualULA(half, half)
     return _inputs(frames), usual
 
 
 def _chirps(capture: Capture, setup: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """A radar's inputs, and the setup that the file implies."""
-    frames = axes.chirp_frames(capture, warnings.warn)
+    frames = axes.chirp_frames(capture, NOTHING, warnings.warn)
     channels, chirps, samples = frames.y.shape
     if channels > 1:
         raise InputError(f"y must be captures by chirps by samples, got shape {capture.shape}")
     inputs = {name: values[..., 0, :, :] for name, values in _inputs(frames).items()}
     if "radar" in setup:
         return inputs, {}
-    return inputs, {"radar": geometry.radar(capture, chirps, samples, warnings.warn)}
+    return inputs, {
+        "radar": geometry.radar(capture, ImageOptions(), chirps, samples, warnings.warn)
+    }
 
 
 def _inputs(frames: Framed) -> dict[str, np.ndarray]:

@@ -10,6 +10,9 @@ from unfold.io import text
 from unfold.io.capture import Capture
 from unfold.io.formats import open_file
 from unfold.io.variables import Contents, Variable
+from unfold.options import (
+    FileOptions,
+)
 
 # Variables that describe the rig, which are never the measurements.
 RIG = ("threshold", "positions", "dual", "matrix", "code")
@@ -34,6 +37,7 @@ def capture_of(
     capture = Capture(contents.named(name), contents.find("threshold"))
     capture.contents, capture.notes = contents, list(contents.notes)
     capture.paths = [*paths, *(path for path in contents.paths if path not in paths)]
+    capture.description = contents.description()
     capture.conventional = name.lower() == "y"
     return capture
 
@@ -71,7 +75,7 @@ def referred_to(
     if not Path(reference).exists():
         nor = f"one of {contents.listing()}" if contents.variables else "numbers"
         raise InputError(f"`{role}=`: {reference!r} is neither a file nor {nor}")
-    other = open_file(reference, encoding=encoding)
+    other = open_file(reference, options=FileOptions(encoding=encoding))
     for message in other.notes:
         tell(message)
     if len(other.variables) > 1:

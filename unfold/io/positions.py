@@ -56,9 +56,7 @@ def on_circle(circle: float | Sequence[float], sensors: int) -> np.ndarray:
     return radius * np.stack([np.cos(turns), np.sin(turns)], 1)
 
 
-def read(
-    capture: Capture, reference: str | Path, encoding: str | None
-) -> tuple[np.ndarray, str | None]:
+def read(capture: Capture, reference: str | Path, encoding: str | None) -> tuple[np.ndarray, Any]:
     """The positions in a variable or another file, and the unit that a table's header names."""
     path = Path(reference)
     if path.suffix.lower() in formats.TABLES and path.is_file():

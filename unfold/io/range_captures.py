@@ -1,5 +1,6 @@
 """Ranges as a capture of fixes, from the tables of a log or from arrays."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from unfold.io import formats, range_rows, text
 from unfold.io.capture import Capture
 from unfold.io.columns import METRES, role_of, split_name
 from unfold.io.fixes import Fix, fixes, stacked
-from unfold.io.range_rows import Layout
 from unfold.io.variables import Contents, Variable
+from unfold.options import (
+    LogOptions,
+)
 
 
 def has_range_column(path: Path, encoding: str | None) -> bool:
@@ -23,8 +26,9 @@ def has_range_column(path: Path, encoding: str | None) -> bool:
     return any(role_of(split_name(name)[0]) == "range" for name in header)
 
 
-def from_tables(paths: Sequence[Path], layout: Layout) -> Capture:
+def from_tables(paths: Sequence[Path], layout: LogOptions) -> Capture:
     """The fixes of a log. Its samples are their ranges, padded with NaN."""
+    _require_stations_in_files(layout)
     notes: list[str] = []
     log = range_rows.read(paths, layout, notes.append)
     found = list(fixes(log, layout.window, notes.append))
@@ -34,11 +38,13 @@ def from_tables(paths: Sequence[Path], layout: Layout) -> Capture:
     capture = Capture(Variable(shape, False, lambda index: stacked(found)["ranges"][index], axes))
     capture.fixes, capture.origin, capture.notes = found, log.frame, notes
     capture.paths = [*paths, Path(layout.anchors)] if layout.anchors else list(paths)
-    return capture.told(minus_baseline=layout.minus_baseline)
+    capture.has_baselines_added = layout.minus_baseline
+    return capture
 
 
-def from_contents(contents: Contents, layout: Layout) -> Capture:
+def from_contents(contents: Contents, layout: LogOptions) -> Capture:
     """The fixes of an array file."""
+    _require_stations_in_files(layout)
     ranges, receivers = contents.find("ranges"), contents.find("receivers")
     transmitters = contents.find("transmitters") or contents.find("anchors")
     if ranges is None or transmitters is None:
@@ -53,7 +59,7 @@ def from_contents(contents: Contents, layout: Layout) -> Capture:
     return capture
 
 
-def from_arrays(ranges: Any, transmitters: Any, receivers: Any, layout: Layout) -> Capture:
+def from_arrays(ranges: Any, transmitters: Any, receivers: Any, layout: LogOptions) -> Capture:
     """Fixes from ranges ``(..., M, L)``, or one-way ones ``(..., M)`` if ``receivers`` is None."""
     if layout.columns or layout.window or layout.anchors or layout.tag is not None or layout.tags:
         raise InputError(
@@ -88,7 +94,8 @@ def from_arrays(ranges: Any, transmitters: Any, receivers: Any, layout: Layout) 
     for number, values in enumerate(ranges.reshape(len(ranges), counts[0], -1)):
         own = [group[number] if group.ndim == 3 else group for group in stations]
         capture.fixes.append(Fix(number, values, own[0], None if receivers is None else own[1]))
-    return capture.told(minus_baseline=layout.minus_baseline)
+    capture.has_baselines_added = layout.minus_baseline
+    return capture
 
 
 def baselines(transmitters: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -102,3 +109,9 @@ def _axes(bistatic: bool) -> tuple[str, ...]:
 
 def _real(name: str, values: Any) -> np.ndarray:
     return checks.real(name, values).detach().cpu().double().numpy()
+
+
+def _require_stations_in_files(layout: LogOptions) -> None:
+    is_table = isinstance(layout.anchors, str | os.PathLike | None)
+    if layout.transmitters is not None or layout.receivers is not None or not is_table:
+        raise InputError("a file gives its own stations' positions, or takes a file of `anchors=`")

@@ -1,48 +1,20 @@
 """Range logs, long or wide and in any number of files, as one list with a range in each row."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfold.core import checks
 from unfold.errors import InputError
 from unfold.io import formats, text, times
 from unfold.io.anchors import Anchors
-from unfold.io.columns import METRES, TIMES, Columns, may_be_range
+from unfold.io.columns import Columns, may_be_range
 from unfold.io.geodesy import LocalFrame
+from unfold.options import LogOptions
 
 POINTS = {"transmitters": "tx_", "receivers": "rx_", "truth": "true_"}
-
-
-@dataclass
-class Layout:
-    """How to read a log. The names are those of :func:`unfold.read`'s keywords."""
-
-    columns: Mapping[str, str | int] = field(default_factory=dict)
-    anchors: str | Path | None = None
-    window: float | None = None
-    range_unit: str | None = None
-    time_unit: str | None = None
-    missing: Sequence[float] = ()
-    minus_baseline: bool = False
-    tags: int | None = None
-    tag_order: str = "fastest"
-    tag: str | int | None = None
-    encoding: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.window is not None:
-            checks.positive("`window=`", self.window)
-        if self.tags is not None:
-            checks.count("`tags=`", self.tags)
-        if self.range_unit is not None:
-            checks.choice("`range_unit=`", self.range_unit, list(METRES))
-        if self.time_unit is not None:
-            checks.choice("`time_unit=`", self.time_unit, TIMES)
-        checks.choice("`tag_order=`", self.tag_order, ("fastest", "slowest"))
 
 
 @dataclass
@@ -62,7 +34,7 @@ class Rows:
     frame: LocalFrame | None
 
 
-def read(paths: Sequence[Path], layout: Layout, tell: Callable[[str], None]) -> Rows:
+def read(paths: Sequence[Path], layout: LogOptions, tell: Callable[[str], None]) -> Rows:
     """The rows of all files. ``tell`` hears what had to be assumed."""
     listed = Anchors(_table(Path(layout.anchors), layout)) if layout.anchors else None
     files = [_File(_table(path, layout, tell), listed, layout, tell) for path in paths]
@@ -112,7 +84,9 @@ def without_codes(
     return ranges
 
 
-def _table(path: Path, layout: Layout, if_cut: Callable[[str], None] | None = None) -> text.Table:
+def _table(
+    path: Path, layout: LogOptions, if_cut: Callable[[str], None] | None = None
+) -> text.Table:
     with formats.reading(path):
         return text.read(path, layout.encoding, if_cut)
 
@@ -121,9 +95,13 @@ class _File:
     """One file's share of :class:`Rows`. ``degrees`` names its points that are in degrees."""
 
     def __init__(
-        self, table: text.Table, listed: Anchors | None, layout: Layout, tell: Callable[[str], None]
+        self,
+        table: text.Table,
+        listed: Anchors | None,
+        layout: LogOptions,
+        tell: Callable[[str], None],
     ) -> None:
-        columns = Columns(table, layout.columns)
+        columns = Columns(table, layout.columns or {})
         self.columns, self.layout, self.tell, self.clock = columns, layout, tell, None
         self.degrees = {name for name, prefix in POINTS.items() if columns.in_degrees(prefix)}
         wide = listed is not None and "range" not in columns.index

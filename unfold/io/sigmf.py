@@ -13,6 +13,7 @@ import numpy as np
 
 from unfold.errors import InputError
 from unfold.io import raw, text
+from unfold.io.description import Description
 from unfold.io.variables import Contents, require_fit
 
 
@@ -53,9 +54,8 @@ def read(path: Path) -> Contents:
     if len(frequencies) > 1:
         notes.append(f"the captures of {path} have different frequencies, so none is used")
     carrier = frequencies.pop() if len(frequencies) == 1 else None
-    settings = {"sample_rate": about.get("core:sample_rate"), "carrier": carrier}
-    stated = {name: value for name, value in settings.items() if value}
-    return Contents({"samples": samples}, stated, notes, paths=[data])
+    header = Description(sample_rate=about.get("core:sample_rate") or None, carrier=carrier or None)
+    return Contents({"samples": samples}, header, notes, paths=[data])
 
 
 def _pair(path: Path) -> tuple[dict[str, Any], Path, np.ndarray]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from unfold.errors import InputError
 from unfold.io import text
+from unfold.io.description import Description
 
 # Each transmitter's place by its mask, in wavelengths along the receivers' line and above it.
 THREE = {1: (0.0, 0.0), 2: (1.0, 0.5), 4: (2.0, 0.0)}
@@ -55,7 +56,7 @@ class Profile:
         masks: The transmitters of each chirp of a loop, after any decoding.
         coded: Which two chirps of a loop are the sum and the difference of two transmitters.
         receivers: Their numbers, from 0.
-        settings: The radar's physical parameters, by the names that :class:`LFMCW` has for them.
+        chirp: The radar's physical parameters.
     """
 
     loops: int
@@ -67,7 +68,7 @@ class Profile:
     real: bool
     q_first: bool
     four_lanes: bool
-    settings: dict[str, float]
+    chirp: Description
 
     def positions(self) -> list[float] | None:
         """Each channel's place on the line, or NaN if it is above it. None if unknown."""
@@ -131,13 +132,13 @@ def read(path: Path, board: str | None) -> Profile:
         both = masks[coded[0]]
         lowest = both & -both  # Its lowest set bit, which is the first transmitter.
         masks[coded[0]], masks[coded[1]] = lowest, both - lowest
-    settings = {
-        "slope": slope * 1e12,
-        "sample_rate": rate * 1e3,
+    chirp = Description(
+        slope=slope * 1e12,
+        sample_rate=rate * 1e3,
         # A target's phase follows the frequency in the middle of the samples.
-        "carrier": start * 1e9 + slope * 1e6 * (delay + 1e3 * (samples - 1) / (2 * rate)),
-        "chirp_time": (idle + ramp) * 1e-6 * len(masks),
-    }
+        carrier=start * 1e9 + slope * 1e6 * (delay + 1e3 * (samples - 1) / (2 * rate)),
+        chirp_time=(idle + ramp) * 1e-6 * len(masks),
+    )
     enabled = [number for number in range(4) if receivers >> number & 1]
     is_real = bool(real) or kind == 0
     return Profile(
@@ -150,7 +151,7 @@ def read(path: Path, board: str | None) -> Profile:
         real=is_real,
         q_first=bool(swapped),
         four_lanes=four_lanes,
-        settings=settings,
+        chirp=chirp,
     )
 
 

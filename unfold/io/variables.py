@@ -10,8 +10,11 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError
+from unfold.io.description import STATABLE, Description
 
 Index = tuple[slice, ...]
+# A variable of more values holds measurements, whatever it is called.
+LARGEST_SETTING = 2**22
 
 
 @dataclass
@@ -80,14 +83,14 @@ class Contents:
 
     Attributes:
         variables: Its arrays of numbers, by name.
-        settings: What it says about the rig, by the name of the argument that says the same.
+        header: What its format says about the rig.
         notes: What the reader assumed or left out.
         lost: For a frame's number, how many of its bytes stand in for lost packets.
         paths: The other files that it names, which were read too.
     """
 
     variables: dict[str, Variable]
-    settings: dict[str, Any] = field(default_factory=dict)
+    header: Description = field(default_factory=Description)
     notes: list[str] = field(default_factory=list)
     lost: Callable[[int], int] | None = None
     paths: list[Path] = field(default_factory=list)
@@ -104,6 +107,15 @@ class Contents:
         if len(found) != len(parts) or len(parts) > 2:
             raise InputError(f"there is no variable {names!r}; the file has {self.listing()}")
         return found[0] if len(found) == 1 else combined(*found)
+
+    def description(self) -> Description:
+        """What it says about the rig, in variables or else in its header."""
+        said: dict[str, Any] = {}
+        for name in STATABLE:
+            if (variable := self.find(name)) and math.prod(variable.shape) <= LARGEST_SETTING:
+                values = variable.whole().squeeze()
+                said[name] = values.item() if values.ndim == 0 else values
+        return Description(**said).over(self.header)
 
     def listing(self) -> str:
         """The variables and their shapes."""

@@ -16,8 +16,8 @@ from unfold.io.variables import Index, Variable
 from unfold.numerics.channels import Channel, ChannelFilter, distorts, narrow_channels
 from unfold.physics.arrays import HOST
 from unfold.tasks.converter import Converter, as_signed
+from unfold.tasks.plan import Selection
 from unfold.tasks.screening import Chunk
-from unfold.tasks.stream import Stream
 
 Tell = Callable[[str], None]
 
@@ -42,15 +42,15 @@ class Band:
     rate: float
 
     @classmethod
-    def of(cls, band: Any, capture: Capture) -> "Band":
+    def of(cls, band: Any, rate: float | None, is_complex: bool) -> "Band":
         """Check the caller's ``(centre, width)`` against what the capture holds."""
         values = checks.finite("`band=`", checks.real("`band=`", band, HOST)).flatten().tolist()
         if len(values) != 2 or values[1] <= 0:
             raise InputError(f"`band=` is a centre and a width above zero, in Hz; got {band}")
-        if (rate := capture.setting("sample_rate")) is None:
+        if rate is None:
             raise InputError("`band=` is in Hz, and the file has no rate; give `sample_rate=`")
         (centre, width), rate = values, checks.positive("`sample_rate=`", rate)
-        lowest = -rate / 2 if capture.variable.is_complex else 0
+        lowest = -rate / 2 if is_complex else 0
         if centre - width / 2 < lowest or centre + width / 2 > rate / 2 or width >= rate:
             raise InputError(
                 f"these samples hold {hertz(lowest)} to {hertz(rate / 2)}, and the band is "
@@ -62,8 +62,8 @@ class Band:
 
 def selected(
     capture: Capture, names: Sequence[str], band: Band, converter: Converter, tell: Tell
-) -> Capture:
-    """The band, from a capture whose axes have these ``names``."""
+) -> tuple[Capture, bool]:
+    """The band, from a capture whose axes have these ``names``, and whether signs distort it."""
     along = [a for a, name in enumerate(names) if name == "snapshots" and capture.shape[a] > 1]
     if len(along) > 1:
         raise InputError("`band=` needs a recording that runs along one axis; see `axes=`")
@@ -81,9 +81,9 @@ def selected(
     shape = (*capture.shape[: along[0]], keep.snapshots, *capture.shape[along[0] + 1 :])
     rate = hertz(band.rate / keep.stride)
     tell(f"the band gives {keep.snapshots} snapshots at {rate}")
-    channel = capture.told(distorted=reader.is_distorted(names))
+    channel = capture.copy()
     channel.variable, channel.levels = Variable(shape, True, reader.read, tuple(names)), None
-    return channel
+    return channel, reader.is_distorted(names)
 
 
 def frame_length(capture: Capture, tell: Tell) -> int | None:
@@ -162,22 +162,21 @@ class _Reader:
         return levels.read(tuple(slice(None) if size == 1 else part for size, part in own))
 
 
-def point_out_channels(stream: Stream, is_cut: bool) -> None:
+def point_out_channels(frames: Selection, rate: float | None, is_cut: bool, tell: Tell) -> None:
     """Say where the power of the first frames lies, if that is in narrow channels.
 
     With ``is_cut``, the frames are consecutive pieces of one recording.
     """
-    if list(stream.y.names).count("snapshots") != 1:
+    if list(frames.y.names).count("snapshots") != 1:
         return
-    numbers = stream.numbers[: max(SEARCHED // stream.y.shape[1], 1)]
-    samples = np.nan_to_num(stream.y.read(numbers.start, numbers.stop)[:, stream.kept, :SEARCHED])
+    numbers = frames.numbers[: max(SEARCHED // frames.y.shape[1], 1)]
+    samples = np.nan_to_num(frames.y.read(numbers.start, numbers.stop)[:, frames.kept, :SEARCHED])
     if is_cut:
         samples = np.concatenate(list(samples), 1)
-    channels = _channels(samples.conj() if stream.converter.conjugate else samples)
+    channels = _channels(samples.conj() if frames.converter.conjugate else samples)
     if channels and as_signs(samples) is not None:
-        is_real = not stream.is_complex
+        is_real = not frames.is_complex
         channels = [each for each in channels if not distorts(channels, each, is_real)]
-    rate, tell = stream.capture.setting("sample_rate"), stream.notes.add
     if not channels:
         return
     if rate is None:

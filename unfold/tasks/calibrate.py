@@ -1,28 +1,32 @@
 """An array's gains and offsets from a capture of its own frames."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack, overload
+from typing import Any, overload
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
 from unfold.core import checks
+from unfold.declarations import keyword_section
 from unfold.errors import InputError
 from unfold.files import check_destination, keep_copy, precious_kind
 from unfold.io.capture import Capture
 from unfold.io.results import Report
 from unfold.io.rig import as_json, save_calibration
+from unfold.options import (
+    CalibrateOptions,
+)
 from unfold.physics.arrays import Array, DualULA
 from unfold.refine.directions.calibration import A, Calibration, Reference, fit_calibration
+from unfold.tasks import stream
 from unfold.tasks.answer import NOTES_LOG, Answer, Notes
-from unfold.tasks.options import ArrayOptions, checked
+from unfold.tasks.plan import Plan
 from unfold.tasks.reading import Source, paths_of
-from unfold.tasks.snapshots import array_of, open_snapshots
-from unfold.tasks.stream import Stream
+from unfold.tasks.snapshots import Snapshots, open_snapshots
 
 # Samples per sensor. This many fix a phase to about a fifth of a degree.
 ENOUGH_SAMPLES = 2**15
@@ -52,6 +56,15 @@ class CalibrationAnswer(Answer[Calibration[Array]]):
         save_calibration(self.result.array, path, self.reference)
 
 
+@dataclass(frozen=True, kw_only=True)
+class CalibratePlan(Plan):
+    """With the array as it is known so far. There is no solver."""
+
+    array: Array
+    reference: Reference | None
+    device: torch.device
+
+
 @overload
 def calibrate(
     source: A,
@@ -64,20 +77,12 @@ def calibrate(
 def calibrate(*, array: A, y: Source, **options: Any) -> A: ...
 @overload
 def calibrate(source: Source, **options: Any) -> CalibrationAnswer: ...
-def calibrate(  # type: ignore[misc]
+def calibrate(
     source: Any = None,
     y: Any = None,
     threshold: Any = None,
     reference: Reference | None = None,
-    *,
-    array: Array | None = None,
-    sensors: int | None = None,
-    spacing: float | None = None,
-    positions: Sequence[Any] | checks.Data | str | Path | None = None,
-    snapshots: int | None = None,
-    device: str | torch.device = "cpu",
-    progress: bool = False,
-    **options: Unpack[ArrayOptions],
+    **keywords: Any,
 ) -> Array | CalibrationAnswer:
     """Learn the ``gains`` that best explain an array's one-bit frames, at unit RMS.
 
@@ -85,79 +90,81 @@ def calibrate(  # type: ignore[misc]
     differ from one to the next, or a single source at the ``reference``.
 
     ``calibrate(source)`` gives an :class:`Answer`, as the other tasks do, and reads only as many
-    frames as it needs. ``calibrate(array, y, threshold)`` gives just the calibrated array.
+    frames as it needs. ``calibrate(array, y, threshold)`` gives just the calibrated array. No
+    channel can be dropped.
 
     Args:
         source: A path, a :class:`Capture` or signs ``(frames, sensors, snapshots)``. Or, with
             ``y``, the array: its positions, and any gains known so far.
         y: The frames, in any of those forms, if the array comes first.
-        threshold: What the signs were taken against.
-        reference: The angle of a source that is in most frames, or else in the first. A phase
-            ramp along the array shifts all sines alike, so without it the ramp stays unknown.
-            On a plane it is an azimuth in the plane, or ``(azimuth, elevation)``.
-        array: The sensors. By default they are as the capture or the next three keywords say, or
-            else a line at half a wavelength.
-        sensors: Their number, which tells the axes apart.
-        spacing: Of a uniform line, in wavelengths.
-        positions: In wavelengths, as for :func:`unfold.doa`.
-        snapshots: Cut a long recording into frames of this many.
-        device: Where to compute.
-        progress: Show a bar.
-        **options: As for :func:`unfold.doa`, except that no channel can be dropped.
     """
-    given = checked("calibrate", options, ArrayOptions)
-    given.setdefault("dither", "zero" if "band" in given else "gaussian")
-    stated = {"sensors": sensors, "spacing": spacing, "positions": positions}
-    if given.get("drop"):
+    options = CalibrateOptions(threshold=threshold, reference=reference, **keywords)
+    if options.drop:
         raise InputError("calibrate all channels, and pass `drop=` where they are used")
     if y is not None:
-        if source is not None and array is not None:
+        if source is not None and options.array is not None:
             raise InputError("give the array first or as `array=`, not both")
-        array, source = source if array is None else array, y
+        array, source = source if options.array is None else options.array, y
         checks.instance("array", array, Array, "unfold.ULA(16)")
-        needs_reading = paths_of(y) or isinstance(y, Capture) or options
-        if not needs_reading and all(each is None for each in (snapshots, *stated.values())):
+        reading = options.given() - {"array", "threshold", "reference", "device", "progress"}
+        if not (reading or paths_of(y) or isinstance(y, Capture)):
             return fit_calibration(array, y, threshold, reference).array
+        options = replace(options, array=array)
     elif source is None or isinstance(source, Array | DualULA):
         raise InputError("calibration needs frames: a path, a capture or an array of signs")
-    if threshold is not None:
-        given["threshold"] = threshold
-    stream = open_snapshots(source, given, snapshots, progress, array, **stated)
-    answer = _calibrated(stream, reference, checks.device(str(device)))
+    answer = _calibrated(_resolve(*open_snapshots(source, options)))
     return answer if y is None else answer.result.array
 
 
-def _calibrated(
-    stream: Stream, reference: Reference | None, device: torch.device
-) -> CalibrationAnswer:
-    if not stream.is_complex:
+calibrate.__doc__ = f"{calibrate.__doc__}{keyword_section(CalibrateOptions)}"
+
+
+def _resolve(capture: Capture, options: CalibrateOptions) -> CalibratePlan:
+    snapshots = Snapshots.of(capture, options, "gaussian")
+    frames, notes = snapshots.frames, snapshots.notes
+    if not frames.is_complex:
         raise InputError("calibration needs I and Q; use `variable='I,Q'` or `interleaved=True`")
-    array, channels = array_of(stream)
-    enough = max(ENOUGH_SAMPLES // stream.y.shape[1], ENOUGH_FRAMES)
-    if len(stream.numbers) > enough:
-        stream.notes.add(f"the first {enough} of {len(stream.numbers)} frames are enough")
-        stream.numbers = stream.numbers[:enough]
-    chunks = list(stream.signs(channels))
+    array, channels = snapshots.array()
+    enough = max(ENOUGH_SAMPLES // frames.y.shape[1], ENOUGH_FRAMES)
+    if len(frames.numbers) > enough:
+        notes.add(f"the first {enough} of {len(frames.numbers)} frames are enough")
+    return CalibratePlan(
+        frames=replace(frames, numbers=frames.numbers[:enough]),
+        channels=channels,
+        solver=None,
+        notes=notes,
+        inputs=capture.paths,
+        progress=options.progress,
+        array=array,
+        reference=options.reference,
+        device=checks.device(str(options.device)),
+    )
+
+
+def _calibrated(plan: CalibratePlan) -> CalibrationAnswer:
+    channels, reference, chunks = plan.channels, plan.reference, list(stream.signs(plan))
     length = min(ENOUGH_SAMPLES, *(chunk.y.shape[2] for chunk in chunks))
-    y = checks.signs(np.concatenate([chunk.y[..., :length] for chunk in chunks]), device, iq=True)
+    y = checks.signs(
+        np.concatenate([chunk.y[..., :length] for chunk in chunks]), plan.device, iq=True
+    )
     levels = [chunk.threshold[..., :length] for chunk in chunks if chunk.threshold is not None]
     threshold = np.concatenate(levels) if levels else None
-    hidden = None if stream.progress else True  # None shows it on a terminal.
+    hidden = None if plan.progress else True  # None shows it on a terminal.
     with tqdm(unit=" rounds", desc="calibrating", disable=hidden) as bar:
-        found = fit_calibration(array, y, threshold, reference, bar.update)
+        found = fit_calibration(plan.array, y, threshold, reference, bar.update)
 
     columns = _columns(found, channels)
     rows = [{name: each[k].item() for name, each in columns.items()} for k in range(len(channels))]
-    stream.notes.add(f"fitted {len(y)} frames in {len(found.changes)} rounds")
-    _explain(found, channels, stream.notes, reference is not None, threshold is not None)
+    plan.notes.add(f"fitted {len(y)} frames in {len(found.changes)} rounds")
+    _explain(found, channels, plan.notes, reference is not None, threshold is not None)
     return CalibrationAnswer(
         result=found,
-        notes=stream.notes.messages,
+        notes=plan.notes.messages,
         frames=[number for chunk in chunks for number in chunk.numbers],
         solver=None,
         report=Report([columns | {"ramp_known": reference is not None}], rows),
         draw=partial(_draw, columns, found.changes),
-        inputs=stream.capture.paths,
+        inputs=plan.inputs,
         reference=reference,
     )
 

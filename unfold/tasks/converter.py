@@ -1,14 +1,14 @@
 """From stored values to signs: reading bits, or simulating a one-bit converter."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from unfold.errors import InputError
 from unfold.io.bits import as_signs, join_parts, split_parts, stray_value
 from unfold.io.raw import LEAST_SILENCE
+from unfold.options import SampleOptions
 from unfold.physics.quantizers import draw_threshold, quantize
 from unfold.tasks.screening import Chunk
 
@@ -20,7 +20,7 @@ SPANNING_SHARE = 2 / 3
 
 @dataclass(frozen=True)
 class Converter:
-    """The keywords of :class:`SampleOptions` that say how samples become signs."""
+    """How samples become signs. The fields are those of :class:`SampleOptions`."""
 
     quantize: bool = False
     unsigned: str | None = None
@@ -29,11 +29,10 @@ class Converter:
     conjugate: bool = False
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Converter":
-        """From those of the ``options`` that are its own."""
-        return cls(
-            **{each.name: options[each.name] for each in fields(cls) if each.name in options}
-        )
+    def of(cls, options: SampleOptions, usual_dither: str) -> "Converter":
+        """The one that the options describe."""
+        dither = options.dither or usual_dither
+        return cls(options.quantize, options.unsigned, dither, options.seed, options.conjugate)
 
     def signs(self, chunk: Chunk, tell: Callable[[str], None]) -> Chunk:
         """The frames as ±1, with the threshold that they were taken against."""

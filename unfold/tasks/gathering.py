@@ -1,7 +1,8 @@
 """Collecting the results of a long capture, batch by batch."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -9,6 +10,10 @@ import torch
 from torch import Tensor
 
 from unfold.core.batching import map_tensors, tensors, updated
+from unfold.io.results import Report
+from unfold.tasks.answer import Answer
+from unfold.tasks.plan import Plan
+from unfold.tasks.screening import Chunk
 
 R = TypeVar("R")
 Record = dict[str, Any]
@@ -65,6 +70,64 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return whole
 
 
-def table_rows(rows: list[Record], lead: Record) -> list[Record]:
-    """Rows of Python values, each after the columns of ``lead``."""
-    return [lead | {key: np.asarray(value).item() for key, value in row.items()} for row in rows]
+@dataclass
+class Findings(Generic[R]):
+    """What was found in all of a plan's frames.
+
+    Attributes:
+        first: The NumPy fields of the first frame's result.
+        first_frame: What the solver was given of that frame.
+    """
+
+    plan: Plan
+    gathered: Gathered[R]
+    report: Report
+    first: Record
+    first_frame: Chunk
+
+    def answer(self, draw: Callable[[], Any]) -> Answer[R]:
+        """The answer, whose figure ``draw`` makes."""
+        return Answer(
+            result=self.gathered.result(self.plan.frames.batched),
+            notes=self.plan.notes.messages,
+            frames=self.gathered.frames,
+            solver=self.plan.solver,
+            report=self.report,
+            draw=draw,
+            inputs=self.plan.inputs,
+        )
+
+
+def gather(
+    plan: Plan,
+    solved: Iterable[tuple[Chunk, R]],
+    bulky: Sequence[str],
+    record: Callable[[Record], Record],
+    rows: Callable[[Record], list[Record]],
+) -> Findings[R]:
+    """Go through the ``solved`` batches.
+
+    Args:
+        plan: Where they come from.
+        solved: Each batch with its result.
+        bulky: The result's fields that are as large as the samples.
+        record: Gives what is reported of one frame's fields.
+        rows: Gives the table's rows for such a record.
+    """
+    gathered, report, first = Gathered[R](bulky), Report(), None
+    for chunk, result in solved:
+        for number, fields in zip(chunk.numbers, gathered.add(result, chunk.numbers), strict=True):
+            first = first or (fields, chunk.frame(0))
+            lead, reported = {"frame": number} if plan.frames.several else {}, record(fields)
+            report.records.append(lead | reported)
+            for row in rows(reported):
+                report.rows.append(lead | {key: np.asarray(v).item() for key, v in row.items()})
+    assert first is not None  # The screen refuses a capture that has no usable frame.
+    return Findings(plan, gathered, report, *first)
+
+
+def on_all_channels(flags: Tensor, plan: Plan) -> Tensor:
+    """Flags ``(B, used channels)`` as ``(B, channels of the capture)``."""
+    spread = flags.new_zeros(len(flags), plan.frames.channels)
+    spread[:, plan.channels] = flags
+    return spread

@@ -1,107 +1,96 @@
 """Sparse vectors from a capture of signs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import torch
 
 import unfold
 from unfold.core import checks
+from unfold.declarations import takes
 from unfold.errors import InputError
 from unfold.files import files_among
 from unfold.io import axes, opening
 from unfold.io.capture import Capture
-from unfold.io.results import Report
+from unfold.io.description import whole_number
+from unfold.options import (
+    FileOptions,
+    RecoverOptions,
+)
 from unfold.refine.sparse.problem import LEAST_EXPLAINED, SparseResult
+from unfold.tasks import stream
 from unfold.tasks.answer import Answer, Notes
-from unfold.tasks.gathering import Gathered, Record, table_rows
-from unfold.tasks.options import Mode, SignOptions, checked
+from unfold.tasks.converter import Converter
+from unfold.tasks.gathering import Record, gather, on_all_channels
+from unfold.tasks.plan import Plan, Selection
 from unfold.tasks.reading import Source, samples_of
-from unfold.tasks.solving import Model, SolverChoice, require_finite
-from unfold.tasks.stream import Stream
+from unfold.tasks.screening import Chunk
+from unfold.tasks.solving import build_solver, require_finite
 
 MATRIX_NAMES = ("matrix", "A")
 BULKY = ("x", "flips")
 
 
-def recover(
-    source: Source,
-    matrix: str | Path | checks.Data | None = None,
-    sparsity: int | None = None,
-    *,
-    mode: Mode = "unfolded",
-    model: Model | None = None,
-    refine: bool = True,
-    device: str | torch.device = "cpu",
-    progress: bool = False,
-    **options: Unpack[SignOptions],
-) -> Answer[SparseResult]:
+@dataclass(frozen=True, kw_only=True)
+class RecoverPlan(Plan):
+    """With the rows of the matrix that belong to its channels."""
+
+    matrix: torch.Tensor
+
+
+@takes(RecoverOptions)
+def recover(source: Source, options: RecoverOptions) -> Answer[SparseResult]:
     """Recover the sparse ``x`` of every frame of signs ``sign(matrix @ x)``, with :class:`ROCS`.
 
-    Args:
-        source: A path, a :class:`Capture`, or an array ``([frames,] measurements)``.
-        matrix: ``(measurements, unknowns)``, as an array, a variable's name or a file. By default
-            it is the capture's variable ``matrix`` or ``A``.
-        sparsity: The number of non-zeros; by default the capture's variable of that name.
-        mode: ``unfolded`` for a trained model, or ``classical`` for the paper's constants.
-        model: A shipped name, a saved model or a solver, in place of the usual one.
-        refine: Maximise the signs' likelihood from the result.
-        device: Where to compute.
-        progress: Show a bar for a long capture.
-        **options: ``variable``, ``axes``, ``packed``, ``bit_order`` and ``encoding``, as in
-            :func:`unfold.read`; and ``frame``, ``drop``, ``skip_bad``, ``quantize`` and
-            ``unsigned`` (see :class:`SignOptions`).
+    In the answer's result, ``flips`` has an entry for each measurement, dropped ones too.
 
-    Returns:
-        The answer. In its result, ``flips`` has an entry for each measurement, dropped ones too.
+    Args:
+        source: A path, a :class:`Capture`, or an array ``([frames,] measurements)``. The
+            ``matrix`` and the ``sparsity`` may follow it without their names.
     """
-    given, choice = checked("recover", options, SignOptions), SolverChoice(mode, model, device)
-    capture = samples_of(source, given | {"iq": False}, others=(*MATRIX_NAMES, matrix))
-    capture, notes = capture.told(sparsity=sparsity), Notes(capture)
+    others = (*MATRIX_NAMES, options.matrix)
+    capture = samples_of(source, FileOptions.among(options), others, iq=False)
+    # A file's single row is only a vector, but an array's is a batch.
+    is_row = isinstance(source, np.ndarray | torch.Tensor) and source.shape[:-1] == (1,)
+    plan = _resolve(capture, options, is_row and not options.given() & {"frame", "axes"})
+    found = gather(plan, _solved(plan), BULKY, partial(_record, plan), _rows)
+    _explain(found.report.records, plan.notes)
+    return found.answer(partial(_draw, found.first))
+
+
+def _resolve(capture: Capture, options: RecoverOptions, is_batch: bool) -> RecoverPlan:
+    notes = Notes(capture)
     if capture.levels is not None:
         notes.add("the signs are taken to be at a zero threshold, so the capture's is not used")
         capture.levels = None
-    whole = _matrix(capture, matrix, given.get("encoding"), notes.add)
-    frames = axes.sign_frames(capture, notes.add, len(whole))
-    stream = Stream(capture, frames, notes, given, progress)
-    if stream.channels != len(whole):
-        raise InputError(f"there are {stream.channels} signs, and the matrix has {len(whole)} rows")
-    if (sparsity := capture.whole_number("sparsity")) is None:
+    whole = _matrix(capture, options.matrix, options.encoding, notes.add)
+    framed = axes.sign_frames(capture, notes.add, len(whole))
+    frames = Selection.of(capture, framed, options, Converter(options.quantize, options.unsigned))
+    if frames.channels != len(whole):
+        raise InputError(f"there are {frames.channels} signs, and the matrix has {len(whole)} rows")
+    sparsity = options.sparsity or whole_number("sparsity", capture.description.sparsity)
+    if sparsity is None:
         raise InputError("give the number of non-zeros with `sparsity=`")
-    solver = choice.build(unfold.ROCS, "rocs", sparsity=sparsity, refine=refine)
-    used = checks.finite("matrix", checks.real("matrix", whole[stream.kept]))
-
-    gathered, report, first = Gathered[SparseResult](BULKY), Report(), Record()
-    for chunk in stream.signs(stream.kept):
-        result = solver(chunk.y, used)
-        require_finite(result, chunk.numbers, "try `mode='classical'`")
-        flips = result.flips.new_zeros(len(chunk.y), stream.channels)
-        flips[:, stream.kept] = result.flips
-        result.flips = flips
-        for number, fields in zip(chunk.numbers, gathered.add(result, chunk.numbers), strict=True):
-            first = first or fields
-            record = _record(fields, dense=not stream.several)
-            report.records.append(stream.lead(number) | record)
-            report.rows += table_rows(_rows(record), stream.lead(number))
-    _explain(report.records, notes)
-    return Answer(
-        result=gathered.result(stream.batched or _is_batch_of_one(source, given)),
-        notes=notes.messages,
-        frames=gathered.frames,
-        solver=solver,
-        report=report,
-        draw=partial(_draw, first),
-        inputs=capture.paths + files_among(model, matrix),
+    return RecoverPlan(
+        frames=replace(frames, batched=frames.batched or is_batch),
+        channels=frames.kept,
+        solver=build_solver(options, unfold.ROCS, "rocs", sparsity=sparsity, refine=options.refine),
+        notes=notes,
+        inputs=capture.paths + files_among(options.model, options.matrix),
+        progress=options.progress,
+        matrix=checks.finite("matrix", checks.real("matrix", whole[frames.kept])),
     )
 
 
-def _is_batch_of_one(source: Source, given: dict[str, Any]) -> bool:
-    """Whether this is an array ``(1, measurements)``. A file's single row is only a vector."""
-    is_row = isinstance(source, np.ndarray | torch.Tensor) and source.shape[:-1] == (1,)
-    return is_row and given.get("frame") is None and given.get("axes") is None
+def _solved(plan: RecoverPlan) -> Iterator[tuple[Chunk, SparseResult]]:
+    for chunk in stream.signs(plan):
+        result = plan.solver(chunk.y, plan.matrix)
+        require_finite(result, chunk.numbers, "try `mode='classical'`")
+        result.flips = on_all_channels(result.flips, plan)
+        yield chunk, result
 
 
 def _matrix(
@@ -117,9 +106,9 @@ def _matrix(
     return matrix
 
 
-def _record(fields: Record, dense: bool) -> Record:
-    """A frame's fields with its non-zeros listed. Only a ``dense`` one keeps whole vectors."""
-    support = np.flatnonzero(fields["x"])
+def _record(plan: Plan, fields: Record) -> Record:
+    """A frame's fields with its non-zeros listed. Only a lone one keeps whole vectors."""
+    support, dense = np.flatnonzero(fields["x"]), not plan.frames.several
     record = {name: value for name, value in fields.items() if dense or name not in BULKY}
     listed = {"support": support, "values": fields["x"][support]}
     return record | listed | {"flip_count": fields["flips"].sum()}

@@ -11,15 +11,18 @@ import scipy.io
 
 from unfold import scenes
 from unfold.core import checks
+from unfold.declarations import takes
 from unfold.errors import InputError
 from unfold.files import check_destination
 from unfold.io import opening, range_captures
 from unfold.io.capture import Capture
-from unfold.io.range_rows import Layout
 from unfold.io.results import VERSION, save_arrays
 from unfold.io.variables import Contents, Variable
+from unfold.options import (
+    LogOptions,
+    SimulateOptions,
+)
 from unfold.scenes.streams import StreamScene
-from unfold.tasks.options import check_counts
 from unfold.tasks.reading import described
 
 SCENES: dict[str, Any] = {
@@ -46,38 +49,26 @@ LABELS = (
 )
 
 
-def simulate(
-    kind: str,
-    file: str | Path | None = None,
-    *,
-    frames: int | None = None,
-    snr: float | None = None,
-    seed: int = 0,
-    force: bool = False,
-) -> Capture:
+@takes(SimulateOptions)
+def simulate(kind: str, options: SimulateOptions) -> Capture:
     """An example capture. It also holds the truth, as in ``capture.stored("angles")``.
 
     Args:
         kind: ``doa``, ``recover``, ``image`` or ``locate``. Also for :func:`doa` are ``circle``,
             ``stream`` and ``magnitudes``.
-        file: A .npz or .mat file to write it to.
-        frames: This many, along a first axis. By default there is one, without that axis.
-        snr: In dB, for all kinds but ``recover`` and ``locate``.
-        seed: Of every random draw.
-        force: Replace ``file`` even if it is not an unchanged example.
     """
-    check_counts(frames=frames)
     scene = SCENES[checks.choice("kind", kind, list(SCENES))]
-    if snr is not None:
+    if options.snr is not None:
         if not hasattr(scene, "snr"):
             raise InputError(f"`snr=` does not apply to {kind}")
-        scene = replace(scene, snr=snr)
-    arrays = _arrays(kind, scene.sample(frames or 1, seed), batched=frames is not None)
-    if file is not None:
-        _write(arrays | {"format_version": VERSION}, file, force)
+        scene = replace(scene, snr=options.snr)
+    batch = scene.sample(options.frames or 1, options.seed)
+    arrays = _arrays(kind, batch, batched=options.frames is not None)
+    if options.file is not None:
+        _write(arrays | {"format_version": VERSION}, options.file, options.force)
     contents = Contents({name: Variable.of(np.asarray(value)) for name, value in arrays.items()})
     if kind == "locate":
-        return range_captures.from_contents(contents, Layout())
+        return range_captures.from_contents(contents, LogOptions())
     return described(opening.capture_of(contents))
 
 

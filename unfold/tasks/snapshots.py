@@ -1,66 +1,118 @@
-"""An array's snapshots, as finding directions and calibrating both read them."""
+"""An array's snapshots, as finding directions and calibrating both resolve them."""
 
-from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
+
+import numpy as np
+from scipy.constants import speed_of_light
 
 from unfold.core import checks
 from unfold.errors import InputError
-from unfold.io import axes, geometry
+from unfold.files import files_among
+from unfold.io import axes, geometry, positions
 from unfold.io.capture import Capture
+from unfold.io.columns import METRES
+from unfold.io.description import Description
+from unfold.options import ArrayOptions
 from unfold.physics.arrays import Array, DualULA
 from unfold.tasks import band, transmitters
 from unfold.tasks.answer import Notes
 from unfold.tasks.converter import Converter
-from unfold.tasks.layout import Layout, require_aperture
-from unfold.tasks.options import check_counts
+from unfold.tasks.plan import Selection
 from unfold.tasks.reading import Source, samples_of
-from unfold.tasks.stream import Stream
 
+T = TypeVar("T", bound=ArrayOptions)
 MOST_SENSORS = 4096
+# In wavelengths. A smaller array sees no direction, so its positions must be in another unit.
+SMALLEST_APERTURE = 0.02
+# The options that an `array` leaves no room for.
+PLACING = {"sensors", "dual", "tilt", "spacing", "positions", "circle"}
+PLACING |= {"position_unit", "carrier", "wave_speed"}
 
 
-def open_snapshots(
-    source: Source,
-    options: Mapping[str, Any],
-    snapshots: int | None,
-    progress: bool,
-    array: Array | DualULA | None,
-    **stated: Any,
-) -> Stream:
-    """Frames of sensors by snapshots. The ``array``, or else what is ``stated``, took them."""
-    check_counts(snapshots=snapshots, sensors=stated.get("sensors"))
-    stated |= {each.name: options[each.name] for each in fields(Layout) if each.name in options}
-    also = [name for name, value in stated.items() if value is not None]
-    layout = Layout(**{each.name: stated.pop(each.name, None) for each in fields(Layout)})
-    capture = transmitters.aligned(samples_of(source, options, others=[layout.positions]))
-    capture = capture.told(**stated, sample_rate=options.get("sample_rate"))
-    capture = layout.listed(capture, options.get("encoding"))
-    if array is not None:
-        checks.instance("array", array, (Array, DualULA), "unfold.ULA(16)")
-        if also:
-            raise InputError(f"give `array=` or `{also[0]}=`, not both")
-        capture.array = array
-    notes, centre = Notes(capture), 0.0
-    if "band" in options:
-        capture, names = axes.named_snapshots(capture, notes.add)
-        chosen, is_real = band.Band.of(options["band"], capture), not capture.variable.is_complex
-        capture = band.selected(capture, names, chosen, Converter.of(options), notes.add)
-        snapshots, centre = snapshots or band.frame_length(capture, notes.add), chosen.centre
-        # The file's own words have been read by now, and the band has full precision.
-        options = {**options, "quantize": True, "unsigned": "keep", "dither": "zero"}
-        # Real samples, such as sound, hold the wave itself unless a carrier says otherwise.
-        if is_real and capture.setting("carrier") is None:
-            capture = capture.told(carrier=0.0)
-    frames = axes.snapshot_frames(capture, notes.add, snapshots)
-    sensors = _counted(capture, frames.y.shape[0])
-    capture = layout.placed(capture, sensors, centre, notes.add)
-    return Stream(capture, frames, notes, options, progress)
+def open_snapshots(source: Source, options: T) -> tuple[Capture, T]:
+    """The capture, and the options with numbers in place of any reference to positions."""
+    if options.circle is not None and options.given() & {"positions", "spacing"}:
+        raise InputError("give `circle=` alone, without `positions=` or `spacing=`")
+    capture = transmitters.aligned(samples_of(source, options, others=[options.positions]))
+    if options.array is not None:
+        checks.instance("array", options.array, (Array, DualULA), "unfold.ULA(16)")
+        if also := options.given() & PLACING:
+            raise InputError(f"give `array=` or `{min(also)}=`, not both")
+        capture.array = options.array
+    if isinstance(options.positions, str | Path):
+        capture.paths += files_among(options.positions)
+        places, unit = positions.read(capture, options.positions, options.encoding)
+        options = replace(options, positions=places, position_unit=options.position_unit or unit)
+    return capture, options
 
 
-def _counted(capture: Capture, sensors: int) -> int:
-    expected = geometry.stated_sensors(capture)
+@dataclass(frozen=True)
+class Snapshots:
+    """A capture as frames of sensors by snapshots.
+
+    Attributes:
+        stated: What the caller says of the array, in wavelengths.
+        is_distorted: Taking signs puts a product of another channel into the chosen band.
+    """
+
+    capture: Capture
+    stated: Description
+    frames: Selection
+    notes: Notes
+    is_distorted: bool
+
+    @classmethod
+    def of(cls, capture: Capture, options: ArrayOptions, usual_dither: str) -> "Snapshots":
+        """Choose the band, tell the axes apart, and place the sensors."""
+        notes, stated = Notes(capture), Description.stated_in(options)
+        known, length = stated.over(capture.description), options.snapshots
+        converter = Converter.of(options, usual_dither if options.band is None else "zero")
+        frequency, is_distorted = known.carrier, False
+        if options.band is not None:
+            capture, names = axes.named_snapshots(capture, stated, notes.add)
+            is_complex = capture.variable.is_complex
+            chosen = band.Band.of(options.band, known.sample_rate, is_complex)
+            capture, is_distorted = band.selected(capture, names, chosen, converter, notes.add)
+            length = length or band.frame_length(capture, notes.add)
+            # The file's own words have been read by now, and the band has full precision.
+            converter = replace(converter, quantize=True, unsigned="keep", dither="zero")
+            # Real samples, such as sound, hold the wave itself unless a carrier says otherwise.
+            if frequency is not None or not is_complex:
+                frequency = (frequency or 0.0) + chosen.centre
+        framed = axes.snapshot_frames(capture, stated, notes.add, length)
+        sensors = _counted(framed.y.shape[0], geometry.known_sensors(capture, stated))
+        if options.circle is not None:
+            stated = replace(stated, positions=positions.on_circle(options.circle, sensors))
+        stated = _in_wavelengths(stated, capture.description, options, frequency, notes)
+        frames = Selection.of(capture, framed, options, converter)
+        return cls(capture, stated, frames, notes, is_distorted)
+
+    @property
+    def known(self) -> Description:
+        """What the caller states, or else the file."""
+        return self.stated.over(self.capture.description)
+
+    def array(self, calibration: str | Path | Array | None = None) -> tuple[Array, list[int]]:
+        """The array, and the channels that belong to it."""
+        frames, tell = self.frames, self.notes.add
+        array, channels = geometry.sensor_array(
+            self.capture, self.stated, frames.channels, frames.kept, tell, calibration
+        )
+        if array is None:
+            too_few = "directions need at least two channels"
+            raise InputError(geometry.NO_LAYOUT if len(channels) > 1 else too_few)
+        aperture = abs(array.places[:, None] - array.places).max()
+        if aperture < SMALLEST_APERTURE:
+            raise InputError(
+                f"the array is only {aperture:.2g} wavelengths wide, too small to see a direction. "
+                "Check `position_unit=`, `carrier=` and, for sound, `wave_speed=`"
+            )
+        return array, channels
+
+
+def _counted(sensors: int, expected: int | None) -> int:
     if expected is not None and sensors != expected:
         raise InputError(f"the data have {sensors} sensors, and the array {expected}")
     if sensors > MOST_SENSORS:
@@ -72,15 +124,35 @@ def _counted(capture: Capture, sensors: int) -> int:
     return sensors
 
 
-def array_of(
-    stream: Stream, calibration: str | Path | Array | None = None
-) -> tuple[Array, list[int]]:
-    """The array, and the channels that belong to it."""
-    array, channels = geometry.sensor_array(
-        stream.capture, stream.channels, stream.kept, stream.notes.add, calibration
+def _in_wavelengths(
+    stated: Description,
+    in_file: Description,
+    options: ArrayOptions,
+    frequency: float | None,
+    notes: Notes,
+) -> Description:
+    """``stated``, with the positions or the spacing that count at this ``frequency``."""
+    unit = options.position_unit
+    if unit is None or unit == "wavelengths":
+        if options.carrier is not None or options.wave_speed is not None:
+            raise InputError(
+                "`carrier=` and `wave_speed=` are for positions in a unit of length; name it, "
+                "as in `position_unit='m'`"
+            )
+        return stated
+    if frequency is None:
+        raise InputError(
+            f"positions in {unit} need the frequency that the receiver was tuned to; give "
+            "`carrier=` in Hz"
+        )
+    wavelength = (options.wave_speed or speed_of_light) / checks.positive(
+        "the frequency", frequency
     )
-    if array is None:
-        too_few = "directions need at least two channels"
-        raise InputError(geometry.NO_LAYOUT if len(channels) > 1 else too_few)
-    require_aperture(array)
-    return array, channels
+    notes.add(f"the wavelength is {wavelength:.4g} m")
+    factor = METRES[unit] / wavelength
+    for said in (stated, in_file):
+        if said.positions is not None:
+            return replace(stated, positions=factor * np.asarray(said.positions, float))
+        if said.spacing is not None:
+            return replace(stated, spacing=factor * said.spacing)
+    raise InputError("`position_unit=` needs `positions=`, `circle=` or `spacing=`")

@@ -3,8 +3,8 @@
 The samples are ``(frames, chirps, channels, samples)``, as a TI capture has them.
 """
 
-import copy
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def aligned(capture: Capture) -> Capture:
 
     A moving target gains phase between the turns, which would pass for a change of direction.
     """
-    delays = np.array(delays_of(capture) or ())
+    delays = np.array(capture.description.delays or ())
     if not delays.any():
         return capture
 
@@ -27,14 +27,16 @@ def aligned(capture: Capture) -> Capture:
         moved = np.fft.ifft(np.fft.fft(values, axis=1) * phases, axis=1)
         return (moved if np.iscomplexobj(values) else moved.real).astype(values.dtype)
 
-    return _processed(capture, align).told(delays=[0.0] * len(delays))
+    other = _processed(capture, align)
+    other.description = replace(capture.description, delays=[0.0] * len(delays))
+    return other
 
 
 def decoded(capture: Capture) -> Capture:
     """The capture with each transmitter on channels of its own, if two were sent coded."""
-    if "coded" not in capture.contents.settings:
+    if capture.description.coded is None:
         return capture
-    sums, differences = capture.contents.settings["coded"]
+    sums, differences = capture.description.coded
 
     def decode(values: np.ndarray) -> np.ndarray:
         plus, minus = values[:, :, sums], values[:, :, differences]
@@ -44,14 +46,9 @@ def decoded(capture: Capture) -> Capture:
     return _processed(aligned(capture), decode)
 
 
-def delays_of(capture: Capture) -> list[float] | None:
-    """How much of a chirp interval later each channel is sampled, if the format says."""
-    return capture.stated.get("delays", capture.contents.settings.get("delays"))
-
-
 def _processed(capture: Capture, process: Callable[[np.ndarray], np.ndarray]) -> Capture:
     """A copy whose frames pass through ``process`` as they are read."""
-    source, other = capture.variable, copy.copy(capture)
+    source, other = capture.variable, capture.copy()
 
     def rows(start: int, stop: int) -> np.ndarray:
         return process(source.read((slice(start, stop), slice(None), slice(None), slice(None))))
