@@ -16,8 +16,8 @@ from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.projections import explained, trace
 from unfold.solvers.ros.paper import mad_rule
 
-# The third harmonic of a sign has this share of its power, so a weaker peak may be no source.
-HARMONIC = 1 / 9
+# The third harmonic of a sign has a ninth of its power, and by chance up to this share.
+HARMONIC = 1 / 6
 
 
 def tested_sources(
@@ -31,11 +31,11 @@ def tested_sources(
     linear, _ = problem.linearised()
     mass = spectrum.square() * grid.cell_weights(spectrum)
     sines, mass = grid.lobes(mass, most, outline=grid.beam(linear))
-    with torch.no_grad():
-        valid = standing_out(grid, linear, sines, mass > 0, layer)
+    valid = standing_out(grid, linear, sines.detach(), mass > 0, layer)
     if active(layer.add_level):
         faint, is_there = overlooked(grid, linear, sines.detach(), valid, layer)
         sines, valid = torch.cat([sines, faint], 1), torch.cat([valid, is_there], 1)
+        valid = standing_out(grid, linear, sines.detach(), valid, layer)
     order = (~valid).to(torch.int8).argsort(dim=1, stable=True)[:, :most]
     return sines.gather(1, order), valid.gather(1, order)
 
