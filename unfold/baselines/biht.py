@@ -1,6 +1,6 @@
 """Binary iterative hard thresholding and its relatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -13,10 +13,9 @@ from unfold.core.constants import Constant, Layer
 from unfold.errors import InputError
 from unfold.numerics.thresholds import Number
 from unfold.physics.arrays import LinearArray
-from unfold.physics.grid import Grid
 from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_problem
 from unfold.solvers.rocs.doa import ROCSDoA
-from unfold.solvers.rocs.doa_paper import Algorithm
+from unfold.solvers.rocs.doa_paper import Gradient
 
 
 @dataclass
@@ -95,18 +94,6 @@ class AOP(BIHT):
         return torch.ones_like(shortfall).scatter(1, worst, 0.0)
 
 
-class OneSided(Algorithm):
-    """The iteration of :class:`ROCSDoA` on the misfit of BIHT-ℓ2."""
-
-    def gradient(
-        self, grid: Grid, y: Tensor, field: Tensor, outliers: Tensor, layer: Layer
-    ) -> tuple[Number, Tensor, Tensor]:
-        """Push against the signs that disagree."""
-        signs = torch.view_as_real(y)
-        push = signs * (-signs * torch.view_as_real(field)).relu()
-        return layer.step / y.shape[1], torch.view_as_complex(push), outliers
-
-
 class ComplexBIHT(ROCSDoA):
     """BIHT-ℓ2 for directions, with the row sparsity and choice of peaks of :class:`ROCSDoA`."""
 
@@ -118,7 +105,17 @@ class ComplexBIHT(ROCSDoA):
 
     def __init__(self, array: LinearArray, sources: int, **options: Any) -> None:
         super().__init__(array, sources, **options)
-        self.algorithm = OneSided(**self.form.parts())
+        self.algorithm = replace(self.form, projection="peaks").algorithm()
+
+    def step(self, problem: Any, state: Any, layer: Layer) -> Any:
+        """Push against the signs that disagree."""
+        steering = self.array.response(state.sines, centred=True)
+        signs, field = torch.view_as_real(problem.y), steering @ state.x
+        push = torch.view_as_complex(signs * (-signs * torch.view_as_real(field)).relu())
+        gradient = Gradient(layer.step / problem.y.shape[1], push, steering, field)
+        if self.form.starts_round(layer.index):
+            state = replace(state, round_start=state.x)
+        return self.algorithm.project(self.directions, state, gradient, layer)
 
     def objective(self, problem: Any, state: Any, layer: Layer) -> None:
         """That of ROCS does not apply."""

@@ -150,7 +150,7 @@ class ROCSDoA(DirectionFinder[State, DoAResult]):
 
     def objective(self, problem: ArrayProblem, state: State, layer: Layer) -> Tensor | None:
         """(37) at the best ``N`` for this ``X``."""
-        slope = layer.slope / self.algorithm.scale(self.directions, problem.y)
+        slope = layer.slope / self.algorithm.norm(self.directions, problem.y)
         return tanh_fit.capped_misfit(problem.y, slope * self._field(state), layer.epsilon)
 
     def statistics(self, problem: ArrayProblem, state: State) -> Tensor:

@@ -1,7 +1,9 @@
 """The parts of ROCSDoA that the paper lacks, and the form that chooses among them."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -14,7 +16,7 @@ from unfold.refine.directions import projections
 from unfold.solvers.directions import search
 from unfold.solvers.directions.tanh_fit import Rounds
 from unfold.solvers.rocs import doa_paper
-from unfold.solvers.rocs.doa_paper import Algorithm, State
+from unfold.solvers.rocs.doa_paper import Algorithm, Gradient, State
 
 # The least-squares form tries to replace its weakest source once in this many steps.
 SWAP_EVERY = 4
@@ -44,21 +46,20 @@ class ROCSDoAForm(Rounds):
         unread = ("thresholding",) if self.projection == "peaks" else ("thresholding", "gradient")
         return Usage(unlearnable=self.unlearnable(layers), unread=unread)
 
-    def parts(self) -> dict[str, Any]:
-        """The arguments of the iteration in this form."""
-        parts = {
-            "rounds": self,
-            "scale": spectral_norm if self.scale == "spectral" else doa_paper.as_given,
-            "rate": doa_paper.rate if self.gradient == "sum" else mean_rate,
-            "move": drift,
-        }
-        if self.normalise:
-            parts |= {"normalise_start": unit_field, "normalise_step": unit_field}
-        return parts
-
     def algorithm(self) -> Algorithm:
         """The iteration with this form's parts."""
-        return (Algorithm if self.projection == "peaks" else LeastSquares)(**self.parts())
+        normalise = unit_field if self.normalise else doa_paper.unit_norm
+        by_peaks = Algorithm(
+            rounds=self,
+            norm=spectral_norm if self.scale == "spectral" else doa_paper.as_given,
+            start=partial(doa_paper.start, normalise=normalise),
+            rate=doa_paper.rate if self.gradient == "sum" else mean_rate,
+            project=project_to_unit_field if self.normalise else drift_and_project,
+        )
+        if self.projection == "peaks":
+            return by_peaks
+        fit = LeastSquares(normalise)
+        return replace(by_peaks, start=fit.start, project=fit.project)
 
 
 def spectral_norm(grid: Grid, like: Tensor) -> Number:
@@ -83,27 +84,39 @@ def drift(grid: Grid, state: State, steering: Tensor, downhill: Tensor, layer: L
     return search.drifted(grid, state.sines, steering, state.x, layer.drift * downhill)
 
 
-class LeastSquares(Algorithm):
+def drift_and_project(grid: Grid, state: State, gradient: Gradient, layer: Layer) -> State:
+    """The paper's projection, of rows that have drifted."""
+    sines = drift(grid, state, gradient.steering, gradient.downhill, layer)
+    return doa_paper.project(grid, replace(state, sines=sines), gradient, layer)
+
+
+def project_to_unit_field(grid: Grid, state: State, gradient: Gradient, layer: Layer) -> State:
+    """The same, with the field at unit RMS afterwards."""
+    state = drift_and_project(grid, state, gradient, layer)
+    return replace(state, x=unit_field(state.x))
+
+
+@dataclass(frozen=True)
+class LeastSquares:
     """Projects by fitting S sources to the stepped field, which parts sources that share a peak."""
+
+    normalise: Callable[[Tensor], Tensor]
 
     def start(self, grid: Grid, y: Tensor, sources: int) -> State:
         """Sources chosen one by one, each to explain the most of what the others leave."""
         return self._fitted(grid, y, search.greedy(grid, y, sources), torch.zeros_like(y))
 
-    def step(self, grid: Grid, y: Tensor, state: State, layer: Layer) -> State:
+    def project(self, grid: Grid, state: State, gradient: Gradient, layer: Layer) -> State:
         """Step the field, move the sources towards it, and fit their waveforms to it."""
-        steering = grid.array.response(state.sines, centred=True)
-        field = steering @ state.x
-        _, downhill, outliers = self.gradient(grid, y, field, state.outliers, layer)
-        downhill = downhill / layer.slope
-        stepped = field + LONGEST_STEP * layer.step * downhill
+        steering, downhill = gradient.steering, gradient.downhill / layer.slope
+        stepped = gradient.field + LONGEST_STEP * layer.step * downhill
         # Only what no change of the waveforms can explain pulls on the directions.
         unexplained = downhill - steering @ projections.waveforms(grid.array, state.sines, downhill)
-        sines = self.move(grid, state, steering, unexplained, layer)
+        sines = drift(grid, state, steering, unexplained, layer)
         if (layer.index + 1) % SWAP_EVERY == 0:
             sines = search.swapped(grid, stepped, sines)
-        return self._fitted(grid, stepped, sines, outliers)
+        return self._fitted(grid, stepped, sines, state.outliers)
 
     def _fitted(self, grid: Grid, field: Tensor, sines: Tensor, outliers: Tensor) -> State:
-        x = self.normalise_start(projections.waveforms(grid.array, sines, field))
+        x = self.normalise(projections.waveforms(grid.array, sines, field))
         return State(grid.rows_of(sines), sines, x, outliers, torch.zeros_like(x))
