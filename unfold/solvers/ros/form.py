@@ -1,4 +1,4 @@
-"""The options of RoS, and the parts that they choose."""
+"""The options of RoS, and the iteration that they choose."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,11 +7,8 @@ from torch import nn
 
 from unfold.core.forms import Count, Usage
 from unfold.solvers.directions.tanh_fit import OUTLIER_CONSTANTS, Rounds
-from unfold.solvers.ros import paper
-from unfold.solvers.ros.magnitudes import SecondStage
 from unfold.solvers.ros.off_grid import OffGrid
-from unfold.solvers.ros.on_grid import OnGrid
-from unfold.solvers.ros.rescaled import ByModule, Rescaled
+from unfold.solvers.ros.on_grid import Printed, Rescaled
 
 # The constants of each step of our second stage, of its search, and of its result.
 STEPPING = ("magnitude_step", "magnitude_slope", "drift", "pooling", "momentum")
@@ -48,15 +45,11 @@ class RoSForm(Rounds):
     points_per_beam: Count = 0
     tested: bool = False
 
-    def iteration(self, thresholding: nn.Module | None) -> OnGrid | OffGrid:
-        """The iteration with this form's parts."""
+    def iteration(self, thresholding: nn.Module | None) -> Printed | Rescaled | OffGrid:
+        """The class of these ``equations``."""
         if self.equations == "off-grid":
             return OffGrid(self.search_rounds)
-        kind, second = paper.Algorithm, None
-        if self.equations == "rescaled":
-            kind, second = Rescaled, SecondStage.of(self.magnitude_steps, self.search_rounds)
-        first = kind(self) if thresholding is None else kind(self, ByModule(thresholding))
-        return OnGrid(first, second, self.candidates, self.step_by_step, self.tested)
+        return (Printed if self.equations == "printed" else Rescaled)(self, thresholding)
 
     def usage(self, layers: int | None, has_module: bool) -> Usage:
         """Each kind of ``equations`` has constants of its own."""

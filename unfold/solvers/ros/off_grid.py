@@ -1,8 +1,8 @@
-"""RoS's step on a few rows whose directions are free, with a threshold that lets rows enter.
+"""RoS off the grid: a few rows whose directions are free, with a threshold that lets rows enter.
 
 On a fine grid, hundreds of nearly equal rows stand for each source, and no number of steps parts
-two that share a lobe. Here a source is one row. The step is still the paper's: down the misfit of
-the tanh, and then a threshold on each row's norm.
+two that share a lobe. Here a source is one row. This is an iteration of our own. It keeps the
+paper's misfit of the tanh and a threshold on each row's norm, and has no outliers.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +19,7 @@ from unfold.refine.directions import projections
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.solvers.directions import search, tanh_fit
 from unfold.solvers.ros import rows
-from unfold.solvers.ros.magnitudes import without_noise
-from unfold.solvers.ros.on_grid import Answer
-from unfold.solvers.ros.paper import Waveforms
+from unfold.solvers.ros.answer import Answer, Waveforms, without_noise
 
 TINY = 1e-30
 # Adaptive levels rise with a record's length, for the array's errors. Below this many snapshots

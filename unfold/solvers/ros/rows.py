@@ -15,7 +15,7 @@ from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number, inner, plus, power
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
-from unfold.solvers.directions.search import COHERENT_SHARPNESS, LEAST_ROOM, MOST_SHARPNESS
+from unfold.solvers.directions.search import LEAST_ROOM
 
 # The start takes the peaks with this share of the highest one's power, both above the mean, and
 # no more than one for so many sensors.
@@ -24,6 +24,8 @@ HIGH_PEAK, SENSORS_PER_PEAK = 0.25, 4
 COHERENT_WEIGHT = 0.5
 # Rows whose estimates correlate by more than this, squared, can stand in for each other.
 ALIKE = 0.2
+# Factors that turn the logarithm of a test's ratio into rough standard deviations.
+MOST_SHARPNESS, COHERENT_SHARPNESS = 9, 4
 TINY = 1e-12
 
 

@@ -27,8 +27,9 @@ from unfold.refine.directions.problem import (
 )
 from unfold.refine.directions.refinement import refine_one_bit
 from unfold.solvers.directions.finder import DirectionFinder, check_false_alarm, in_slots
+from unfold.solvers.ros.answer import Waveforms
 from unfold.solvers.ros.form import DECIDING, STEPPING, RoSForm
-from unfold.solvers.ros.paper import State, Waveforms
+from unfold.solvers.ros.paper import State
 
 
 @result_type
@@ -78,8 +79,8 @@ class RoS(DirectionFinder[State, RoSResult]):
         zeta: Rows below ``μ + ζ σ`` are zeroed.
         sidelobe: So are rows below this share of the RMS of their neighbourhood. Off the grid,
             a row above this share of the strongest is never put down to the array's errors.
-        epsilon: ε, the misfit above which a sign counts as flipped.
-        row_softness, softness: The widths of the thresholds on rows and on misfits.
+        epsilon: On a grid, ε, the misfit above which a sign counts as flipped.
+        row_softness, softness: On a grid, the widths of the thresholds on rows and on misfits.
         magnitude_step, magnitude_slope: Step and slope of the magnitude stage.
         magnitude_bias: The share of the noise's power taken off each source's.
         magnitude_gain: A factor on the magnitudes, for the bias of stopping that stage early.
@@ -207,8 +208,7 @@ class RoS(DirectionFinder[State, RoSResult]):
         """Views that stop after each step of a second stage that learns step by step."""
         views = [copy.copy(self) for _ in range(self.form.magnitude_steps * self.form.step_by_step)]
         for steps, view in enumerate(views, 1):
-            second = replace(self.iteration.second, stop_after=steps)
-            view.iteration, view.refine = replace(self.iteration, second=second), False
+            view.iteration, view.refine = replace(self.iteration, stop_after=steps), False
         return views
 
     @property
@@ -252,7 +252,8 @@ class RoS(DirectionFinder[State, RoSResult]):
         X ← the rows of Z with norms above μ + ζ σ    (37b)
         ```
 
-        The factor on ``T`` takes the same gradient step, without a threshold (37c).
+        The factor on ``T`` takes the same gradient step, without a threshold (37c). The preset
+        ``off-grid`` is another iteration, without outliers: see :class:`OffGrid`.
         """
         return self.iteration.step(self.directions, problem, state, layer)
 
