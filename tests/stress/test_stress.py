@@ -75,7 +75,7 @@ def package(error=1.0, wrong=0.0, seconds=1.0, refused=0.0):
         (package(refused=1), package(error=99), "", 6),
         (package(), package(error=1.3), "error", 24),
         (package(), package(wrong=0.6), "unflagged", 24),
-        (package(), package(seconds=3), "seconds", 24),
+        (package(), package(seconds=3), "seconds", 6),
         (package(), package(refused=0.7), "error", 24),
     ],
 )

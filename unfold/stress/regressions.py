@@ -39,7 +39,7 @@ Pair = tuple[Outcome, Outcome]  # the release's, and the working tree's
 def row(case: Case, then: Package, now: Package, trials: int, seed: int) -> dict[str, Any]:
     """The case's line of the report: the means, and in ``worse`` what has clearly risen."""
     pairs = _solved(case.problems(range(trials), seed), then, now)
-    if any(_looks_worse(pairs, name) for name in MEASURES):
+    if _looks_worse(pairs, "error") or _looks_worse(pairs, "unflagged"):
         pairs += _solved(case.problems(range(trials, MORE * trials), seed), then, now)
     suspected = [name for name in MEASURES if _looks_worse(pairs, name)]
     worse = [name for name in suspected if _is_beyond_chance(pairs, name)]
@@ -102,6 +102,9 @@ def _is_beyond_chance(pairs: list[Pair], name: str) -> bool:
     """Wilcoxon's test of the paired differences. A single answer that is now missing is enough."""
     then, now = _values(pairs, name)
     rises = now - then
+    if name == "seconds":
+        # Time varies too little between problems to be worth more trials.
+        return bool(np.quantile(rises, 0.25) > 0)
     return bool(
         rises.max() > WORST / 2 or wilcoxon(rises[rises != 0], alternative="greater")[1] < CHANCE
     )
