@@ -11,7 +11,7 @@ import unfold
 from unfold import Status, baselines
 from unfold.io.labelled import RangeLog
 from unfold.refine.positions.ellipse import in_ellipse
-from unfold.stress.locate import Log
+from unfold.stress.locate import Hall, Log
 from unfold.tasks.locate.batches import batches
 
 
@@ -32,9 +32,22 @@ def test_loud_noise_is_measured_and_fitted_by_least_squares():
     assert not (answer.result.status == Status.FITS_NO_POSITION).any()
 
 
-def test_blocked_paths_are_not_taken_for_noise():
-    ranges, anchors, _ = draw(Log(6, blocked=0.35))
-    assert "noise_std" not in unfold.locate(ranges, anchors=anchors).to_dict()
+@pytest.mark.parametrize(
+    "log",
+    [
+        Log(6, blocked=0.35),
+        Hall(8, long=3),
+        Hall(6, long=2, fixes=12),
+        Hall(8, long=3, throughout=True),
+        Hall(10, room=(20, 20, 8), long=3),
+        Hall(8, noise=0.5, long=3),
+    ],
+)
+def test_blocked_paths_are_not_taken_for_noise(log):
+    ranges, anchors, truth = draw(log)
+    answer = unfold.locate(ranges, anchors=anchors)
+    assert "noise_std" not in answer.to_dict()
+    assert median_error(answer.result, truth) < 3 * log.noise
 
 
 @pytest.mark.parametrize(("noise", "status"), [(0.02, Status.FITS_NO_POSITION), (0.5, Status.FINE)])

@@ -2,13 +2,17 @@
 
 One fix with a few ranges cannot tell loud noise from blocked paths, but a log can. Leaving out each
 fix's worst ranges hardly lowers the residuals of noise, and lowers those of blocked paths a lot.
+Where a fix has so many blocked paths that none stands out, they show in another way: a robust
+position then predicts a range that it has not seen far better than least squares does.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import chdtri
+from torch import Tensor
 
 from unfold.refine.positions.judging import judge
 from unfold.refine.positions.problem import RangeProblem
@@ -53,6 +57,29 @@ def scatter(problem: RangeProblem) -> Scatter:
         columns += [squares * spread.square(), kept.sum((1, 2)) - position.shape[1]]
     columns += [problem.residuals(plain).sum((1, 2)) / problem.valid.sum((1, 2)) * spread, spread]
     return Scatter(*(column[~problem.too_few].cpu().numpy() for column in columns))
+
+
+def rough_level(problem: RangeProblem) -> np.ndarray:
+    """Each fix's robust noise from the closed-form solutions alone, which is quick."""
+    start = scout(problem, torch.zeros_like(problem.centre)).best()[0]
+    kept = judge(problem, start).kept
+    squares = (kept * problem.residuals(start).square()).sum((1, 2)) / kept.sum((1, 2))
+    return (squares.sqrt() * problem.spread[:, 0])[~problem.too_few].cpu().numpy()
+
+
+def held_out_misses(problem: RangeProblem, held_out: Tensor, robust: Tensor) -> np.ndarray:
+    """``(2, B)``: how far a ``robust`` position, and least squares, miss the ranges ``held_out``.
+
+    Args:
+        problem: With all ranges.
+        held_out: ``(B, M, L)``, one for those that neither position has seen.
+        robust: ``(B, D)``, in the caller's coordinates. Those that are NaN are left out.
+    """
+    position = problem.inside(robust)
+    plain, _ = plain_fit(replace(problem, valid=problem.valid - held_out), position)
+    shares = held_out / held_out.sum((1, 2), keepdim=True).clamp_min(1)
+    misses = torch.stack([(shares * problem.residuals(p)).sum((1, 2)) for p in (position, plain)])
+    return (misses.abs() * problem.spread[:, 0])[:, robust[:, 0].isfinite()].cpu().numpy()
 
 
 def _level(squares: np.ndarray, freedom: np.ndarray, share: float) -> float:

@@ -119,7 +119,7 @@ def _resolve(capture: Capture, options: LocateOptions) -> LocatePlan:
         height=options.height,
         origin=capture.origin,
         earth=earth,
-        log=survey(fixes, options.height, earth, solver.site, may_lack_baseline, notes),
+        log=survey(fixes, options.height, earth, solver, may_lack_baseline, notes),
         solver=solver,
         notes=notes,
         inputs=capture.paths + files_among(options.model),

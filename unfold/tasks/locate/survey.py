@@ -1,8 +1,9 @@
 """What a log shows as a whole: its noise, a wrong unit, or ranges that lack the direct path."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,17 +13,20 @@ from unfold.io.columns import METRES
 from unfold.io.fixes import Fix, stacked
 from unfold.io.geodesy import LocalFrame
 from unfold.io.range_captures import baselines
-from unfold.refine.positions.noise import Scatter, scatter
-from unfold.refine.positions.problem import range_problem
-from unfold.solvers.cfn_ao.site import Site
+from unfold.refine.positions.noise import Scatter, held_out_misses, rough_level, scatter
+from unfold.refine.positions.problem import RangeProblem, range_problem
+from unfold.solvers.cfn_ao.solver import CFNAO
 from unfold.tasks.answer import Notes
-from unfold.tasks.locate.altitude import on_the_earth
+from unfold.tasks.locate.altitude import Inputs, on_the_earth
 from unfold.tasks.locate.batches import batches
 
 # How many fixes, spread over the log, show its noise, and how many try each other reading of it.
 NOISE_FIXES, READING_FIXES = 256, 32
 # The noise is measured if there are this many fixes, and this many ranges to spare among them.
 LEAST_FIXES, LEAST_FREEDOM = 10, 30
+# How many ranges are held out in turn. The log has outliers if the solver's error in predicting
+# them is under this share of that of least squares.
+HELD_OUT, ROBUST_SHARE = 256, 0.7
 # Ranges lack the direct path if adding it shrinks the noise this much.
 BASELINE_GAIN = 10
 # Another unit is suspected if it shrinks the noise this much, with this many ranges to spare.
@@ -48,14 +52,13 @@ def survey(
     fixes: Sequence[Fix],
     height: float | None,
     origin: LocalFrame | None,
-    site: Site | None,
+    solver: CFNAO,
     may_lack_baseline: bool,
     notes: Notes,
 ) -> Survey:
     """Fit a sample of the fixes. Bistatic ranges that lack the direct path are refused."""
-
-    fitted = partial(_fitted, fixes, height, origin, site)
-    found = fitted(NOISE_FIXES)
+    log = _Log(fixes, height, origin, solver)
+    fitted, found = log.fitted, log.fitted(NOISE_FIXES)
     if not len(found.freedom):
         return Survey()
     noise, spread = found.robust_level(), float(np.median(found.spread))
@@ -67,14 +70,18 @@ def survey(
             "`minus_baseline=True`"
         )
     is_long = len(found.freedom) >= LEAST_FIXES and found.freedom.sum() >= LEAST_FREEDOM
+    is_plain = is_long and found.is_plain_noise()
+    if is_plain or (is_long and noise > SUSPICIOUS * spread):
+        share = log.robust_share()
+        if share < ROBUST_SHARE:
+            noise, is_plain = min(noise, share * found.plain_level()), False
     if noise > SUSPICIOUS * spread and found.freedom.sum() >= UNIT_FREEDOM:
         # Uncalibrated radios add one length to all ranges, which costs the positions little.
         excess = float(np.median(found.excess))
         centred = fitted(NOISE_FIXES, offset=-excess)
         shifted = centred.robust_level()
-        least, mistake = min(
-            (fitted(factor=f).robust_level(), words) for f, words in _other_units()
-        )
+        factor, mistake = min(_other_units(), key=lambda unit: log.rough_level(unit[0]))
+        least = fitted(factor=factor).robust_level()
         if least < min(noise / UNIT_GAIN, shifted / OFFSET_GAIN, CONVINCING * spread):
             notes.add(
                 f"the unit looks wrong: the residual falls from {noise:.3g} to {least:.3g} if "
@@ -92,42 +99,85 @@ def survey(
                 f"all ranges look too {'long' if excess > 0 else 'short'}, which the ellipses do "
                 "not allow for; training on the log learns each anchor's offset"
             )
-    if not (is_long and found.is_plain_noise()):
+    if not is_plain:
         return Survey()
     notes.add(f"the log shows a noise of {found.plain_level():.3g}; each fix is judged against it")
     return Survey(found.plain_level())
 
 
-def _fitted(
-    fixes: Sequence[Fix],
-    height: float | None,
-    origin: LocalFrame | None,
-    site: Site | None,
-    count: int = READING_FIXES,
-    factor: float = 1.0,
-    offset: float = 0.0,
-    baseline: bool = False,
-) -> Scatter:
-    """How up to ``count`` fixes fit, once their ranges are changed as the last three say."""
-    # A constant stride could pick one tag of several, or only fixes with too few ranges.
-    sample = [fixes[place] for place in np.random.default_rng(0).permutation(len(fixes))[:count]]
-    parts = []
-    for places in batches(sample):
-        inputs = stacked([sample[place] for place in places])
+@dataclass
+class _Log:
+    """Fits of a log's fixes, as its ``solver`` sees them."""
+
+    fixes: Sequence[Fix]
+    height: float | None
+    origin: LocalFrame | None
+    solver: CFNAO
+
+    def fitted(self, count: int = READING_FIXES, **changes: Any) -> Scatter:
+        """How up to ``count`` fixes fit, with the ``changes`` of :meth:`_problem`."""
+        parts = [scatter(self._problem(inputs, **changes)) for inputs in self._sample(count)]
+        return Scatter(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def rough_level(self, factor: float) -> float:
+        """Roughly the noise, if the ranges are multiplied by ``factor``."""
+        problems = (self._problem(inputs, factor) for inputs in self._sample(READING_FIXES))
+        levels = np.concatenate([rough_level(problem) for problem in problems])
+        return float(np.median(levels)) if len(levels) else np.inf
+
+    def robust_share(self) -> float:
+        """The solver's error in predicting a range that it has not seen, over least squares'."""
+        solver, rng, parts = copy.copy(self.solver), np.random.default_rng(0), []
+        solver.refine = False
+        turns = max(HELD_OUT // len(self.fixes), 1)
+        for inputs in self._sample(HELD_OUT, turns):
+            held_out = _one_path_each(inputs, rng)
+            rest = inputs | {"ranges": np.where(held_out, np.nan, inputs["ranges"])}
+            rest, z = on_the_earth(rest, self.height, self.origin)
+            problem, robust = self._problem(inputs), solver(**rest, height=z).position.cpu()
+            mask = problem.valid.new_tensor(held_out).view_as(problem.valid)
+            parts.append(held_out_misses(problem, mask, robust))
+        misses = np.hstack(parts)
+        if misses.shape[1] < HELD_OUT / 4:
+            return 1.0
+        # The larger half of the misses may be those of outliers, which nothing predicts.
+        robust_miss, plain_miss = np.sort(misses)[:, : misses.shape[1] // 2].sum(1)
+        return float(robust_miss / plain_miss) if plain_miss else 1.0
+
+    def _sample(self, count: int, turns: int = 1) -> Iterator[Inputs]:
+        """Up to ``count`` fixes, each ``turns`` times, in batches."""
+        # A constant stride could pick one tag of several, or only fixes with too few ranges.
+        places = np.random.default_rng(0).permutation(len(self.fixes))[:count]
+        sample = [self.fixes[place] for place in places] * turns
+        return (stacked([sample[place] for place in batch]) for batch in batches(sample))
+
+    def _problem(
+        self, inputs: Inputs, factor: float = 1.0, offset: float = 0.0, baseline: bool = False
+    ) -> RangeProblem:
+        """The ranges less what the site adds, and then changed as the last three say."""
+        ranges, site = inputs["ranges"], self.solver.site
         if site is not None:
             groups = [
                 site.raw.new_tensor(inputs[n], dtype=torch.float64) for n in inputs if n != "ranges"
             ]
-            offsets = site.of_paths(groups).numpy(force=True)
-            inputs["ranges"] = (inputs["ranges"] - offsets) / site.scale.item()
+            ranges = (ranges - site.of_paths(groups).numpy(force=True)) / site.scale.item()
         if baseline:
-            inputs["ranges"] += baselines(inputs["transmitters"], inputs["receivers"])
-        inputs["ranges"] = factor * inputs["ranges"] + offset
-        inputs, z = on_the_earth(inputs, height, origin)
+            ranges = ranges + baselines(inputs["transmitters"], inputs["receivers"])
+        changed = inputs | {"ranges": factor * ranges + offset}
+        inputs, z = on_the_earth(changed, self.height, self.origin)
         stations = inputs["transmitters"], inputs.get("receivers")
-        problem, _ = range_problem(inputs["ranges"], *stations, z, None, torch.device("cpu"))
-        parts.append(scatter(problem))
-    return Scatter(*map(np.concatenate, zip(*parts, strict=True)))
+        return range_problem(inputs["ranges"], *stations, z, None, torch.device("cpu"))[0]
+
+
+def _one_path_each(inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
+    """A random range of each fix, with any others to the same anchor, which share its errors."""
+    is_there = np.isfinite(inputs["ranges"])
+    lots = (is_there + rng.random(is_there.shape)).reshape(len(is_there), -1)
+    if "receivers" in inputs:
+        return is_there & (lots == lots.max(1, keepdims=True)).reshape(is_there.shape)
+    anchors = inputs["transmitters"]
+    chosen = anchors[np.arange(len(anchors)), lots.argmax(1)]
+    return is_there & (anchors == chosen[:, None]).all(2)
 
 
 def _other_units() -> list[tuple[float, str]]:
