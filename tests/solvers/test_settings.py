@@ -19,7 +19,7 @@ ULA = unfold.ULA(16)
     [
         (lambda: unfold.RoS(ULA, literal=True, drift=1), "drift"),
         (lambda: unfold.RoS(ULA, literal=True, search_rounds=2), "search_rounds"),
-        (lambda: unfold.RoS(ULA, add_level=3), "add_level"),
+        (lambda: unfold.RoS(ULA, tested=False, add_level=3), "add_level"),
         (lambda: unfold.RoS(ULA, pooling=3), "pooling"),
         (lambda: unfold.ROCS(3, sharpness=2), "sharpness"),
         (lambda: unfold.ROCSDoA(ULA, 2, thresholding=torch.nn.CosineSimilarity()), "thresholding"),
@@ -47,7 +47,10 @@ def test_a_setting_that_a_release_ignored_warns(setting):
     ("build", "remedy"),
     [
         (lambda: unfold.CFNAO(memory=0.5), "with scale='free'"),
-        (lambda: unfold.RoS(ULA, add_level=3), "with search_rounds above zero"),
+        (
+            lambda: unfold.RoS(ULA, tested=False, add_level=3),
+            "with search_rounds above zero or with tested=True",
+        ),
         (lambda: unfold.RoS(ULA, pooling=3), "with a drift above zero"),
         (lambda: unfold.ROCS(3, floor=1, thresholding=Hard(1)), "without a thresholding module"),
     ],

@@ -74,11 +74,14 @@ class Form:
         return Usage()
 
     def neighbours(self) -> Iterator[tuple[str, "Form"]]:
-        """The forms that another choice or a count above zero would give, each with its words."""
+        """The forms that differ from this one in one option, each with its words."""
         for option in fields(self):
             if get_origin(option.type) is Literal:
                 for choice in get_args(option.type):
                     yield f"{option.name}={choice!r}", replace(self, **{option.name: choice})
+            elif option.type is bool:
+                flipped = not getattr(self, option.name)
+                yield f"{option.name}={flipped}", replace(self, **{option.name: flipped})
             elif option.type == Count:
                 yield f"{option.name} above zero", replace(self, **{option.name: 1})
 
