@@ -87,7 +87,8 @@ class LpLocalisation(Baseline[RangeProblem, State, PositionResult]):
         self, problem: RangeProblem, paths: Paths, residuals: Tensor
     ) -> tuple[Tensor, Tensor]:
         weights = problem.valid * (residuals.square() + 1e-8) ** (self.p / 2 - 1)
-        return problem.pull(paths, weights * residuals), problem.stiffness(paths, weights)
+        stiffness = problem.stiffness(paths.slopes, weights)
+        return problem.pull(paths.slopes, weights * residuals), stiffness
 
 
 class BalancedLocalisation(LpLocalisation):
@@ -101,7 +102,7 @@ class BalancedLocalisation(LpLocalisation):
     ) -> tuple[Tensor, Tensor]:
         """The best offset is the mean residual, which leaves a Schur complement."""
         pull, stiffness = super()._system(problem, paths, residuals)
-        total = problem.pull(paths, problem.valid)
+        total = problem.pull(paths.slopes, problem.valid)
         mean = total / problem.valid.sum((1, 2))[:, None].clamp_min(1)
         offset = (problem.valid * residuals).sum((1, 2))[:, None]
         return pull - mean * offset, stiffness - mean[:, :, None] * total[:, None]
@@ -126,4 +127,5 @@ class CauchyLocalisation(LpLocalisation):
     ) -> tuple[Tensor, Tensor]:
         sizes = residuals * problem.spread[..., None] / self.scale
         weights = problem.valid / (1 + (sizes.relu() if self.one_sided else sizes).square())
-        return problem.pull(paths, weights * residuals), problem.stiffness(paths, weights)
+        stiffness = problem.stiffness(paths.slopes, weights)
+        return problem.pull(paths.slopes, weights * residuals), stiffness

@@ -25,8 +25,8 @@ def in_doubt(problem: RangeProblem, result: PositionResult) -> Tensor:
     has_plenty = count - position.shape[1] - problem.repeats >= PLENTY
     keeps_most = count >= MOST * problem.valid.sum((1, 2))
 
-    squares, pull = residuals.square().sum((1, 2)), problem.pull(paths, residuals)
-    step = torch.linalg.solve_ex(problem.stiffness(paths, kept), pull).result
+    squares, pull = residuals.square().sum((1, 2)), problem.pull(paths.slopes, residuals)
+    step = torch.linalg.solve_ex(problem.stiffness(paths.slopes, kept), pull).result
     is_settled = (step * pull).sum(1) < UNSETTLED * squares
 
     length = (kept * paths.lengths).sum((1, 2)) / count

@@ -50,8 +50,8 @@ def covariance(problem: RangeProblem, result: PositionResult) -> Tensor:
 
     # The fit weighs a path by its number of ranges, and that weight enters the variance squared.
     geometry = problem.paths(position)
-    inverse = schur.inverse(problem.stiffness(geometry, kept))
-    unit = inverse + inverse @ problem.stiffness(geometry, kept * (repeats - 1)) @ inverse
+    inverse = schur.inverse(problem.stiffness(geometry.slopes, kept))
+    unit = inverse + inverse @ problem.stiffness(geometry.slopes, kept * (repeats - 1)) @ inverse
     known_axes = problem.height.shape[1]
     return pad(variance[:, None, None] * unit, (0, known_axes, 0, known_axes))
 

@@ -26,7 +26,11 @@ class PositionModel(Model[Fit]):
         bends = -fit.per_station(residuals) / paths.distances.clamp_min(NEAREST)
         rounding = 4 * torch.finfo(bends.dtype).eps * fit.kept.sum((1, 2))
         damping = bends.sum(1).clamp_min(0) + rounding + 1e-20
-        return Dense(fit.stiffness(paths, fit.kept), fit.pull(paths, residuals), damping[:, None])
+        return Dense(
+            fit.stiffness(paths.slopes, fit.kept),
+            fit.pull(paths.slopes, residuals),
+            damping[:, None],
+        )
 
     def limited(self, fit: Fit, step: Step) -> Step:
         """A step is at most the stations' spread plus half the distance from their centre."""

@@ -79,23 +79,6 @@ class Paths(NamedTuple):
     slopes: Tensor  # (B, D, M L): Jᵀ, the gradient of each length
 
 
-class Misfit:
-    """How the ranges differ from the paths through one position."""
-
-    def __init__(self, problem: "RangeProblem", position: Tensor) -> None:
-        self.problem, self.paths = problem, problem.paths(position)
-        # (B, M, L): s, which is zero where a range is missing, and |s|.
-        self.residuals = problem.ranges.addcmul(problem.valid, self.paths.lengths, value=-1)
-        self.sizes = self.residuals.abs()
-        self._typical: Tensor | None = None
-
-    def typical(self) -> Tensor:
-        """``(B, 1, 1)``: the median size, and zero without any range. It is worked out once."""
-        if self._typical is None:
-            self._typical = self.problem.median(self.sizes).nan_to_num()
-        return self._typical
-
-
 @dataclass
 class RangeProblem:
     """Ranges and stations, measured from the stations' centre in units of their spread.
@@ -150,13 +133,13 @@ class RangeProblem:
         """``(B, stations)``: a value per path, added over each station's paths."""
         return values[..., 0] if self.one_way else torch.cat([values.sum(2), values.sum(1)], 1)
 
-    def pull(self, paths: Paths, residuals: Tensor) -> Tensor:
-        """``(B, D)``: ``Jᵀ residuals``, where J is the Jacobian of the path lengths."""
-        return (paths.slopes * residuals.flatten(1).unsqueeze(1)).sum(2)
+    def pull(self, slopes: Tensor, residuals: Tensor) -> Tensor:
+        """``(B, D)``: ``Jᵀ residuals``, for the ``slopes`` Jᵀ of some :class:`Paths`."""
+        return (slopes * residuals.flatten(1).unsqueeze(1)).sum(2)
 
-    def stiffness(self, paths: Paths, weights: Tensor) -> Tensor:
+    def stiffness(self, slopes: Tensor, weights: Tensor) -> Tensor:
         """``(B, D, D)``: ``Jᵀ diag(weights) J``."""
-        return (paths.slopes * weights.flatten(1).unsqueeze(1)).bmm(paths.slopes.mT)
+        return (slopes * weights.flatten(1).unsqueeze(1)).bmm(slopes.mT)
 
     def median(self, values: Tensor) -> Tensor:
         """``(B, 1, 1)``: the median over the ranges that are there."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfold.core.constants import Layer, active
 from unfold.core.forms import Form, Usage
 from unfold.numerics.thresholds import MAD_TO_STD, Number, straight_through, tamed
-from unfold.refine.positions.problem import NEAREST, Misfit, RangeProblem
+from unfold.refine.positions.problem import NEAREST, RangeProblem
 from unfold.solvers.cfn_ao import paper
 from unfold.solvers.cfn_ao.paper import State
 
@@ -74,18 +74,77 @@ class CFNAOForm(Form):
             constants.append("softness")
         return Usage(constants)
 
-    def algorithm(self, thresholding: nn.Module | None) -> paper.Algorithm:
-        """The iteration with this form's parts."""
-        scales = {"shrinking": paper.shrinking_scale, "guarded": guarded_scale, "free": free_scale}
-        kind = Clipped if self.clipped else paper.Algorithm
-        return kind(
-            start=weighted_centre if self.first_start == "centre" else paper.start,
-            first_cut=0 if self.outliers_first else 1,
-            scale=scales[self.scale],
-            weights=cap_weights if thresholding is None else partial(weights_from, thresholding),
-            move=Move(self.weighted_bound, self.nearest),
-            has_stopped=is_within_noise if self.stop == "noise" else paper.has_stopped,
+
+@dataclass(frozen=True)
+class Algorithm:
+    """The iteration in any form. With the paper's constants, its step is that of ``paper.py``."""
+
+    form: CFNAOForm
+    thresholding: nn.Module | None
+
+    def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
+        """One pass of the loop."""
+        if self._is_published(state, layer):
+            new_scale = partial(self.scale, layer=layer)
+            return paper.step(
+                problem, state, layer.index, layer.zeta_long, new_scale, self.form.nearest
+            )
+        scale, weights = state.scale, problem.valid
+        if layer.index > 0 or self.form.outliers_first:
+            scale, weights = self.cut(problem, state, layer)
+        change = self.move(problem, state, weights, layer) * layer.relaxation
+        if active(layer.momentum):
+            change = change + layer.momentum * state.change
+        position = state.position + change
+        if self.form.clipped:
+            position, change = tamed(position, GRADIENT_LIMIT), tamed(change, GRADIENT_LIMIT)
+        return paper.state_at(problem, position, change, scale)
+
+    def scale(self, problem: RangeProblem, state: State, layer: Layer) -> Tensor:
+        """λ / ζ, by the form's rule."""
+        if self.form.scale == "shrinking":
+            return paper.shrinking_scale(problem, state)
+        return (guarded_scale if self.form.scale == "guarded" else free_scale)(
+            problem, state, layer
         )
+
+    def cut(self, problem: RangeProblem, state: State, layer: Layer) -> tuple[Tensor, Tensor]:
+        """The new scale, and the weights ``1 - n / s``, which are zero for missing ranges too."""
+        scale, residuals = self.scale(problem, state, layer), state.residuals
+        level = scale * layer.zeta_long  # λ
+        if isinstance(layer.zeta_long, Tensor) or active(layer.zeta_short - layer.zeta_long):
+            level = torch.where(residuals > 0, level, scale * layer.zeta_short)
+        if self.thresholding is not None:
+            return scale, problem.valid * weights_from(self.thresholding, residuals, level)
+        return scale, problem.valid * cap_weights(residuals, level, layer.softness)
+
+    def move(self, problem: RangeProblem, state: State, weights: Tensor, layer: Layer) -> Tensor:
+        """The step (24), with the constants ``trust`` and ``newton``."""
+        counted = weights if self.form.weighted_bound else problem.valid
+        if active(layer.trust):
+            weights = counted = _favouring_short_ranges(problem, weights, layer)
+        inliers = weights * state.residuals
+        change, bound = paper.majorisation_step(problem, state, inliers, counted, self.form.nearest)
+        if not active(layer.newton):
+            return change
+        identity = torch.eye(change.shape[1], dtype=change.dtype, device=change.device)
+        stiffness = problem.stiffness(state.slopes, weights) / bound.unsqueeze(2)
+        curvature = identity.lerp(stiffness, layer.newton).add(identity, alpha=LEAST_CURVATURE)
+        return torch.linalg.solve_ex(curvature, change).result
+
+    def _is_published(self, state: State, layer: Layer) -> bool:
+        """Whether none of our additions to the step would do anything."""
+        form = self.form
+        if (
+            self.thresholding is not None
+            or form.outliers_first
+            or form.weighted_bound
+            or form.scale == "free"
+        ):
+            return False
+        added = (layer.softness, layer.momentum, layer.newton, layer.trust)
+        changed = (layer.zeta_short - layer.zeta_long, layer.relaxation - 1)
+        return not (state.residuals.requires_grad or any(map(active, (*added, *changed))))
 
 
 def weighted_centre(problem: RangeProblem, nearness: Number) -> Tensor:
@@ -98,44 +157,48 @@ def weighted_centre(problem: RangeProblem, nearness: Number) -> Tensor:
     return (weights[:, None] @ problem.stations)[:, 0] / total
 
 
-def guarded_scale(problem: RangeProblem, misfit: Misfit, old: Tensor, layer: Layer) -> Tensor:
+def guarded_scale(problem: RangeProblem, state: State, layer: Layer) -> Tensor:
     """(31), kept wide enough for half of the ranges. A cap that only shrinks may exclude all."""
-    middle, deviation = paper.median_and_deviation(problem, misfit.residuals)
-    shrunk = torch.minimum(MAD_TO_STD * deviation, old)
+    middle, deviation = paper.median_and_deviation(problem, state.residuals)
+    shrunk = torch.minimum(MAD_TO_STD * deviation, state.scale)
     # The larger ζ, written so that it serves numbers and tensors alike.
     zeta = (layer.zeta_long + layer.zeta_short + abs(layer.zeta_long - layer.zeta_short)) / 2
     least = (middle.abs() + deviation) * (GUARD / zeta)
     return torch.maximum(shrunk, least).nan_to_num().clamp_min(RESOLUTION)
 
 
-def free_scale(problem: RangeProblem, misfit: Misfit, old: Tensor, layer: Layer) -> Tensor:
+def typical_size(problem: RangeProblem, state: State) -> Tensor:
+    """``(B, 1, 1)``: the median of ``|s|``, and zero without any range."""
+    return problem.median(state.residuals.abs()).nan_to_num()
+
+
+def free_scale(problem: RangeProblem, state: State, layer: Layer) -> Tensor:
     """A scale that may grow, and that keeps a share ``memory`` of the last one's logarithm.
 
     It is measured about zero, so that an offset common to all ranges widens the cap too.
     """
-    new = MAD_TO_STD * misfit.typical() + RESOLUTION
+    new = MAD_TO_STD * typical_size(problem, state) + RESOLUTION
     if layer.index == 0:
         return new
-    last = torch.where(old.isinf(), new, old)
+    last = torch.where(state.scale.isinf(), new, state.scale)
     return new * (last / new) ** layer.memory
 
 
-def cap_weights(misfit: Misfit, level: Tensor, layer: Layer) -> Tensor:
+def cap_weights(residuals: Tensor, level: Tensor, softness: Number) -> Tensor:
     """The weights of the paper's hard cap, or with a ``softness`` those of a soft one."""
-    if not active(layer.softness):
-        if not (misfit.sizes.requires_grad or level.requires_grad):
-            return misfit.sizes <= level
-        return weights_from(trainable_threshold, misfit, level, layer)
+    if not active(softness):
+        if not (residuals.requires_grad or level.requires_grad):
+            return residuals.abs() <= level
+        return weights_from(trainable_threshold, residuals, level)
     # 1 / (1 + (|s| / λ)^(1 / softness)), in a form that cannot overflow.
-    room = level / misfit.sizes.add(level, alpha=1e-6)
-    return (room.log() / layer.softness).clamp_min(LOWEST_LOGIT).sigmoid()
+    room = level / residuals.abs().add(level, alpha=1e-6)
+    return (room.log() / softness).clamp_min(LOWEST_LOGIT).sigmoid()
 
 
 def weights_from(
-    threshold: Callable[[Tensor, Tensor], Tensor], misfit: Misfit, level: Tensor, layer: Layer
+    threshold: Callable[[Tensor, Tensor], Tensor], residuals: Tensor, level: Tensor
 ) -> Tensor:
     """``1 - n / s`` for the outliers n that ``threshold`` finds, held between zero and one."""
-    residuals = misfit.residuals
     outliers = threshold(residuals, level.expand_as(residuals))
     return (1 - outliers / torch.where(residuals == 0, 1, residuals)).clamp(0, 1)
 
@@ -147,37 +210,13 @@ def trainable_threshold(residuals: Tensor, level: Tensor) -> Tensor:
     return residuals * straight_through((outliers != 0).to(soft.dtype), soft)
 
 
-@dataclass(frozen=True)
-class Move:
-    """The step (24), with the constants ``trust`` and ``newton``. See :class:`CFNAOForm`."""
-
-    weighted_bound: bool
-    nearest: float
-
-    def __call__(
-        self, problem: RangeProblem, misfit: Misfit, weights: Tensor, layer: Layer
-    ) -> Tensor:
-        counted = weights if self.weighted_bound else problem.valid
-        if active(layer.trust):
-            weights = counted = _favouring_short_ranges(problem, weights, layer)
-        change, bound = paper.majorisation_step(
-            problem, misfit.paths, weights * misfit.residuals, counted, self.nearest
-        )
-        if not active(layer.newton):
-            return change
-        identity = torch.eye(change.shape[1], dtype=change.dtype, device=change.device)
-        stiffness = problem.stiffness(misfit.paths, weights) / bound.unsqueeze(2)
-        curvature = identity.lerp(stiffness, layer.newton).add(identity, alpha=LEAST_CURVATURE)
-        return torch.linalg.solve_ex(curvature, change).result
-
-
 def _favouring_short_ranges(problem: RangeProblem, weights: Tensor, layer: Layer) -> Tensor:
     weights = weights / (layer.trust * problem.ranges.clamp_min(NEAREST).log()).exp()
     # Only their ratios matter, and tiny ones would overflow the gradient.
     return weights / (weights.detach().amax((1, 2), keepdim=True) + 1e-30)
 
 
-def is_within_noise(problem: RangeProblem, before: State, after: State, index: int) -> Tensor:
+def is_within_noise(problem: RangeProblem, after: State, index: int) -> Tensor:
     """``(B,)``: the step is small beside the noise, once outliers have been looked for.
 
     The printed rule compares it with the distance from the origin, which is arbitrary.
@@ -185,16 +224,5 @@ def is_within_noise(problem: RangeProblem, before: State, after: State, index: i
     unsolvable = problem.too_few | problem.collinear
     if index == 0:
         return unsolvable
-    length = torch.linalg.vector_norm(after.velocity, dim=1)
+    length = torch.linalg.vector_norm(after.change, dim=1)
     return unsolvable | (length.sub(after.scale.flatten(), alpha=TOLERANCE) <= ROUNDING)
-
-
-class Clipped(paper.Algorithm):
-    """The same steps. In training, no problem's gradient is far above the rest of its batch."""
-
-    def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
-        """One pass of the loop."""
-        new = super().step(problem, state, layer)
-        return State(
-            tamed(new.position, GRADIENT_LIMIT), tamed(new.velocity, GRADIENT_LIMIT), new.scale
-        )

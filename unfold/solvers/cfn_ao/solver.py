@@ -20,7 +20,15 @@ from unfold.refine.positions.problem import PositionResult, RangeProblem, range_
 from unfold.refine.positions.refinement import refit
 from unfold.refine.positions.starts import MOST_CANDIDATES, scout
 from unfold.refine.positions.status import with_status
-from unfold.solvers.cfn_ao.additions import RESOLUTION, CFNAOForm
+from unfold.solvers.cfn_ao import paper
+from unfold.solvers.cfn_ao.additions import (
+    RESOLUTION,
+    Algorithm,
+    CFNAOForm,
+    is_within_noise,
+    typical_size,
+    weighted_centre,
+)
 from unfold.solvers.cfn_ao.paper import State
 from unfold.solvers.cfn_ao.restart import run_once, run_with_restart
 from unfold.solvers.cfn_ao.site import Site, path_lengths
@@ -104,7 +112,7 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
             del self.settings["zeta"]
             options, self.settings = options | caps, self.settings | caps
         super().__init__(**options)
-        self.algorithm = self.form.algorithm(self.thresholding)
+        self.algorithm = Algorithm(self.form, self.thresholding)
         self._runs = run_once if self.form.starts == "one" else run_with_restart
         self.refine = refine
         self.site = None if anchors is None else Site(anchors)
@@ -186,10 +194,13 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def init(self, problem: RangeProblem) -> State:
         """The start given, else the stations' centre; as printed, (1, 1)."""
-        usual = self.algorithm.start(problem, self.schedule.by_step("nearness")[0])
+        if self.form.first_start == "centre":
+            usual = weighted_centre(problem, self.schedule.by_step("nearness")[0])
+        else:
+            usual = paper.start(problem)
         position = torch.where(problem.start.isnan(), usual, problem.start)
         scale = position.new_full((len(position), 1, 1), torch.inf)
-        return State(position, torch.zeros_like(position), scale)
+        return paper.state_at(problem, position, torch.zeros_like(position), scale)
 
     def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
         """Reject the ranges beyond the cap, then move, with ``s = d - lengths(z)``.
@@ -206,13 +217,15 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def objective(self, problem: RangeProblem, state: State, layer: Layer) -> Tensor:
         """(10), in the square of the ranges' unit."""
-        return self.algorithm.objective(problem, state, layer)
+        scale = self.algorithm.scale(problem, state, layer)
+        capped = state.residuals.clamp(-layer.zeta_short * scale, layer.zeta_long * scale)
+        return capped.square().sum((1, 2)) * problem.spread[:, 0].square()
 
     def statistics(self, problem: RangeProblem, state: State) -> Tensor:
         """The size and shape of the residuals, and how many ranges there are to spare."""
-        misfit, unknowns = state.misfit(problem), state.position.shape[1]
-        residuals, typical = misfit.residuals.flatten(1), misfit.typical().flatten() + RESOLUTION
-        partners = torch.stack([misfit.residuals, misfit.sizes, problem.valid]).flatten(2)
+        residuals, unknowns = state.residuals.flatten(1), state.position.shape[1]
+        typical = typical_size(problem, state).flatten() + RESOLUTION
+        partners = torch.stack([residuals, residuals.abs(), problem.valid.flatten(1)])
         square, signed_square, mean = ((partners * residuals).sum(2) / problem.count).unbind()
         rms = square.sqrt() + RESOLUTION
         plain = columns(
@@ -230,14 +243,16 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
     def terminate(self, problem: RangeProblem, before: State, after: State, index: int) -> Tensor:
         """The step has become small, by the form's rule ``stop``."""
-        return self.algorithm.has_stopped(problem, before, after, index)
+        if self.form.stop == "noise":
+            return is_within_noise(problem, after, index)
+        return paper.has_stopped(problem, before, after)
 
     def postprocess(self, problem: RangeProblem, state: State) -> PositionResult:
         """The position, and the ranges rejected there."""
         if self.form.flagged == "test":
             return problem.result(state.position, judge(problem, state.position.detach()).kept == 0)
         layer = self.layer(problem, state)
-        _, weights = self.algorithm.cut(problem, state.misfit(problem), state.scale, layer)
+        _, weights = self.algorithm.cut(problem, state, layer)
         return problem.result(state.position, weights < 0.5)
 
     def refined(self, problem: RangeProblem, result: PositionResult) -> PositionResult:
