@@ -63,7 +63,7 @@ def markdown(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = 
 def latex(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> str:
     """The same as a ``tabular`` for the package booktabs, with the best model in bold."""
     cells, notes = _cells(rows, columns)
-    names, marked = list(cells[0]), {"†": r"\dag{}", "‡": r"\ddag{}"}
+    names, marked = list(cells[0]), {"†": r"$^\dagger$", "‡": r"$^\ddagger$"}
 
     def text(words: str) -> str:
         return "".join((TEX | marked).get(letter, letter) for letter in words)
