@@ -38,6 +38,10 @@ class FrontEnd(nn.Module):
         positions: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
+        if not isinstance(shape, Sequence) or len(shape) != 2:
+            raise InputError(f"a FrontEnd's shape is two sizes, such as (60, 64); got {shape!r}")
+        if positions is not None and len(positions) != shape[0]:
+            raise InputError(f"the FrontEnd has {shape[0]} sensors, but {len(positions)} positions")
         self.settings = {
             "shape": [checks.count("shape", size) for size in shape],
             "learn": [checks.choice("learn", part, PARTS) for part in learn],
@@ -73,10 +77,12 @@ class FrontEnd(nn.Module):
     ) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The solver's inputs and setup for the problems with this ``truth``."""
         analog, shape = truth.get("analog"), self._part("pattern").shape[:-1]
-        if analog is None or analog.shape[1:] != shape:
+        if analog is None:
+            raise InputError("a FrontEnd needs a synthetic scene, which has the analogue samples")
+        if analog.shape[1:] != shape:
             raise InputError(
-                f"this front end needs a synthetic scene with samples of shape {tuple(shape)}; "
-                "fix the scene's sizes to that"
+                f"the FrontEnd has shape {tuple(shape)}, but this scene's samples have shape "
+                f"{tuple(analog.shape[1:])}; give it that shape, and the scene fixed sizes"
             )
         # An automatic gain control knows the power only roughly, so the level tells no magnitude.
         rough = torch.exp2(torch.view_as_real(analog)[:, :1, :1, 0].mul(1e3).frac().abs() - 0.5)
