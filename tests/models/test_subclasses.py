@@ -81,7 +81,7 @@ def test_arguments_without_a_name_are_saved():
 
 
 def test_an_argument_that_cannot_be_saved_fails_before_training(tmp_path):
-    solver = wide(8)(3, act=torch.relu, mode="unfolded")
+    solver = wide(8)(3, act=lambda x: x, mode="unfolded")
     with pytest.raises(unfold.InputError, match="cannot save act"):
         unfold.train(solver, SCENE, loss=pytest.fail, metrics=pytest.fail)
     assert not list(tmp_path.iterdir())

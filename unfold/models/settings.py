@@ -16,6 +16,21 @@ from unfold.physics.arrays import ULA, LinearArray
 GEOMETRIES = ("ULA", "LinearArray", "DualULA", "UCA", "PlanarArray", "LFMCW", "PMCW", "FrontEnd")
 # What every module has: its hooks, its mode, and its registers of parts.
 MODULE_FIELDS = frozenset(vars(nn.Module()))
+# What a module's attributes may name in torch. A file can name nothing that is not listed here.
+ACTIVATIONS = (
+    "relu",
+    "leaky_relu",
+    "elu",
+    "gelu",
+    "silu",
+    "softplus",
+    "softshrink",
+    "tanh",
+    "sigmoid",
+)
+TORCH_NAMES = {f"functional.{name}": getattr(nn.functional, name) for name in ACTIVATIONS}
+TORCH_NAMES |= {name: getattr(torch, name) for name in ("relu", "tanh", "sigmoid")}
+TORCH_NAMES |= {name: kind for name, kind in vars(torch).items() if isinstance(kind, torch.dtype)}
 
 
 def encode(value: Any, name: str) -> Any:
@@ -40,6 +55,11 @@ def encode(value: Any, name: str) -> Any:
     if isinstance(value, Sequence):
         items = [encode(item, name) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
+    if isinstance(value, torch.device):
+        return "cpu"  # Where every model is loaded.
+    for key, known in TORCH_NAMES.items():
+        if value is known:
+            return {"torch_name": key}
     raise InputError(
         f"cannot save {name}, which is a {type(value).__name__}; use numbers, text, tensors and "
         "modules such as nn.ReLU(), or lists and dictionaries of them"
@@ -60,6 +80,10 @@ def decode(value: Any) -> Any:
         return dict(decode(value["keyed_pairs"]))
     if value.keys() == {"dtype", "shape", "base64"}:
         return tensors.unpack(value)
+    if value.keys() == {"ndarray"}:
+        return tensors.unpack(value["ndarray"]).numpy()
+    if value.keys() == {"torch_name"}:
+        return TORCH_NAMES[value["torch_name"]]
     if value.keys() == {"torch_module"}:
         return _decode_module(value["torch_module"])
     items = {key: decode(item) for key, item in value.items()}
@@ -97,13 +121,23 @@ def _encode_module(module: nn.Module, name: str) -> dict[str, Any]:
     def packed(register: Mapping[str, Any]) -> dict[str, Any]:
         return {key: None if t is None else tensors.pack(t) for key, t in register.items()}
 
+    def exact(key: str, value: Any) -> Any:
+        """No constructor will turn a list or a number back into an array."""
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+            return {"ndarray": tensors.pack(torch.from_numpy(value.copy()))}
+        is_tensor = isinstance(value, torch.Tensor)
+        return tensors.pack(value) if is_tensor else encode(value, f"{name}.{key}")
+
+    first_names = {id(parameter): key for key, parameter in module.named_parameters()}
+    every = module.named_parameters(remove_duplicate=False)
     return {
         "class": [type(module).__module__, type(module).__name__],
-        "attributes": encode({k: v for k, v in state.items() if k not in MODULE_FIELDS}, name),
+        "attributes": {k: exact(k, v) for k, v in state.items() if k not in MODULE_FIELDS},
         "parameters": packed(module._parameters),
         "buffers": packed(module._buffers),
         "transient": sorted(module._non_persistent_buffers_set),
         "children": encode(module._modules, name),
+        "tied": {key: first_names[id(p)] for key, p in every if first_names[id(p)] != key},
     }
 
 
@@ -117,4 +151,7 @@ def _decode_module(saved: Mapping[str, Any]) -> nn.Module:
     shell._modules.update(decode(saved["children"]))
     module = object.__new__(kind)
     module.__setstate__(decode(saved["attributes"]) | vars(shell))
+    for key, first in saved.get("tied", {}).items():
+        owner, _, leaf = key.rpartition(".")
+        module.get_submodule(owner)._parameters[leaf] = module.get_parameter(first)
     return module
