@@ -14,13 +14,15 @@ cost: false  # adds the parameters, the operations and the training time
 columns: null  # those of the printed table and of a saved one, such as [error, time_ms]
 save: []  # more files to write in `output`, such as [table.tex, figure.pdf]
 seed: 0
+seeds: 1  # for the rows that are trained here
 trials: 200
 batch_size: 50
 device: cpu
 output: runs/compare/${oc.select:title,${name}}
 
 # A row is a `kind` of the checkpoint's solver with any of its arguments, or another solver by
-# `_target_`. `trials` limits a slow row, and null removes one.
+# `_target_`, or is trained here by the overrides in its `train`. `trials`
+# limits a slow row, and null removes one.
 models:
   classical: {kind: classical}
   classical-cut: {kind: cut}

@@ -12,6 +12,7 @@ defaults:
 # The array, radar or sparsity in a solver's config is the one saved with the model. Each batch
 # is solved with its scene's own.
 seed: 0
+seeds: 1  # trains so many times, with the same validation problems
 output: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 resume: null  # a run's last.json, to carry on where it stopped
 start: null  # a shipped name or a model file to fine-tune; classical or printed to unroll that form
@@ -28,6 +29,7 @@ training:
   learning_rates: {}  # for constants, adaptive, weights, or a parameter by name
   validation: 128  # problems
   validation_batch: 16
+  problems: null  # the size of the training set; by default no problem is seen twice
 
 # The search for the hand-tuned ramps, and then for the knots that the gradients start from.
 search: true

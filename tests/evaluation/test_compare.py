@@ -6,6 +6,7 @@ import torch
 from helpers import ROOT, config
 
 import unfold
+from unfold.cli import settings
 from unfold.cli.compare import arguments_of, compare
 from unfold.evaluation import compare as monte_carlo
 from unfold.evaluation import tradeoff
@@ -58,7 +59,12 @@ def test_compare_with_rows_removed(kept, tmp_path):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_every_experiment_builds_its_scenes_and_models(name, tmp_path):
+def test_every_experiment_builds_its_scenes_and_models(name, tmp_path, monkeypatch):
+    def untrained(words, output):
+        settings.check("train", config("train", output, *words), words)
+        return cfg.checkpoint
+
+    monkeypatch.setattr("unfold.cli.trained_rows.folder_of", untrained)
     cfg = config("compare", tmp_path, f"experiment={name}")
     cfg.sweep["values"] = [cfg.sweep["values"][-1]]
     arguments = arguments_of(cfg)

@@ -136,7 +136,7 @@ def test_compare_scores_the_test_problems_and_writes_nothing():
     power = torch.cat(drawn).square().mean().item()
     assert [row["error"] for row in outcome.rows] == pytest.approx([2.5**2 * power, 4 * power])
     assert outcome.findings == ["Lowest error: one"]
-    assert len(outcome.plot().axes) == 3
+    assert len(outcome.plot().axes) == 2  # One layer makes no curve.
     points = {factor: {"scene": Scaled(factor)} for factor in (0.5, 1.0)}
     swept = unfold.compare(models, Scaled(), metrics=error, trials=2, sweep=Sweep("factor", points))
     assert [(r["value"], r["model"]) for r in swept.rows if r["error"] == 0] == [

@@ -9,18 +9,19 @@ from typing import Any
 
 from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 
-from unfold.cli import settings
+from unfold.cli import settings, trained_rows
 from unfold.cli.building import from_config, make, scene_of, solver_class
 from unfold.cli.messages import note
 from unfold.cli.overrides import given_under
 from unfold.core import checks
 from unfold.errors import InputError
 from unfold.evaluation import compare as monte_carlo
-from unfold.evaluation.models import KINDS, RandomWeights, ablations, variant
+from unfold.evaluation.models import KINDS, NoRival, ablations, runnable, variant
 from unfold.evaluation.trials import AnySolver
 from unfold.files import check_destination
 from unfold.models import checkpoints, classes, shipped
-from unfold.scenes.base import TEST
+from unfold.models.plain import Plain, as_given
+from unfold.scenes.base import TEST, Batch
 
 Networks = Callable[[str, bool], AnySolver | None]
 """Gives the model of a checkpoint, or with True its hand-tuned rival if it has one."""
@@ -56,14 +57,17 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
 def arguments_of(cfg: DictConfig, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The models, the scene and the sweep of a config, as arguments of :func:`unfold.compare`."""
     cfg = copy.deepcopy(cfg)
+    if cfg.seeds != 1 and not any(row and "train" in row for row in cfg.models.values()):
+        raise InputError("no row is trained here; give seeds= to train, and name that run's folder")
     kind = solver_class(cfg.solver)  # A model of the user's class opens only once that is imported.
     device, changes = checks.device(cfg.device), _solver_changes(cfg, overrides)
 
     @cache
     def networks(source: str, tuned: bool) -> AnySolver | None:
-        own = changes if source == cfg.checkpoint else {}
+        is_main = source in map(str, checkpoints.seeds_of(cfg.checkpoint))
+        own = changes if is_main else {}
         document = checkpoints.read(source)
-        if source == cfg.checkpoint and document["solver"] == kind.__name__:
+        if is_main and document["solver"] == kind.__name__:
             document |= classes.identity(kind)
         model = checkpoints.build(document, **own).requires_grad_(False)
         model = _tuned(cfg, source, model, own) if tuned else model
@@ -107,19 +111,18 @@ def _at(cfg: DictConfig, value: Any) -> DictConfig:
 def _point(cfg: DictConfig, networks: Networks) -> dict[str, Any]:
     """The arguments at one setting."""
     scene = scene_of(cfg.scene)
-    setup, models, limits = scene.sample(1, (TEST, cfg.seed)).setup, {}, {}
+    batch, models, limits = scene.sample(1, (TEST, cfg.seed)), {}, {}
     for name, spec in settings.plain(cfg.models).items():
         if spec is None:
             continue
-        if name in KINDS and "_target_" not in spec:
-            spec.setdefault("kind", name)
-        limit, source = spec.pop("trials", None), spec.pop("checkpoint", None) or cfg.checkpoint
-        if network := networks(source, spec.get("kind") == "tuned"):
-            try:
-                models[name] = _model(name, spec, network, setup)
-            except RandomWeights as reason:
-                note(f"the row {name} is left out: {reason}")
-                continue
+        limit = spec.pop("trials", None)
+        try:
+            model = _row(cfg, name, spec, networks, batch)
+        except NoRival as reason:
+            note(f"the row {name} is left out: {reason}")
+            continue
+        if model is not None:
+            models[name] = model
             if limit:
                 limits[name] = limit
     sizes = {key: cfg[key] for key in ("trials", "batch_size", "seed")}
@@ -131,16 +134,29 @@ def _point(cfg: DictConfig, networks: Networks) -> dict[str, Any]:
     } | sizes
 
 
-def _model(name: str, spec: dict[str, Any], network: AnySolver, setup: dict[str, Any]) -> Any:
-    """A row's bound, its own solver, or its kind of ``network``."""
+def _row(cfg: DictConfig, name: str, spec: dict[str, Any], networks: Networks, batch: Batch) -> Any:
+    """A row's bound, its own solver, or its kind of a network. Several seeds make a list.
+
+    None if that is a hand-tuned rival, and there is none.
+    """
     if spec.get("_partial_"):
         return make(spec)
+    source = spec.pop("checkpoint", None) or cfg.checkpoint
     if "_target_" in spec:
-        return from_config(spec, setup).to(network.device)
-    if "kind" not in spec:
-        raise InputError(f"models.{name} needs a kind or a _target_")
-    kind = {"kind": "trained"} if spec["kind"] == "tuned" else {}
-    return variant(network.adapted(setup), **make(spec | kind))
+        return from_config(spec, batch.setup).to(checks.device(cfg.device))
+    if "train" in spec:
+        words = (*spec.pop("train"), f"seeds={cfg.seeds}")
+        source = str(trained_rows.folder_of(words, Path(str(cfg.output))))
+        spec.setdefault("kind", "trained")
+    if not (kind := spec.pop("kind", name if name in KINDS else None)):
+        raise InputError(f"models.{name} needs a kind, a _target_ or a train")
+    is_trained, seeds = kind in ("trained", "tuned"), []
+    for seed in checkpoints.seeds_of(source) if is_trained else [source]:
+        if (network := networks(str(seed), kind == "tuned")) is None:
+            return None
+        own = make(spec | {"kind": "trained" if is_trained else kind})
+        seeds.append(runnable(variant(network.adapted(batch.setup), **own), batch))
+    return seeds if len(seeds) > 1 else seeds[0]
 
 
 def _solver_changes(cfg: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
@@ -153,7 +169,7 @@ def _solver_changes(cfg: DictConfig, overrides: Sequence[str]) -> dict[str, Any]
 
 def _require_match(cfg: DictConfig, trained: AnySolver) -> None:
     """One method's results must not be filed under another's name."""
-    have = " ".join([getattr(trained, "variant", ""), type(trained).__name__]).strip()
+    have = " ".join([getattr(trained, "variant", ""), type(as_given(trained)).__name__]).strip()
     method = cfg.solver.get("variant", getattr(trained, "variant", ""))
     wanted = " ".join([method, solver_class(cfg.solver).__name__]).strip()
     if have != wanted or not trained.unfolded:
@@ -167,6 +183,8 @@ def _tuned(cfg: DictConfig, source: str, model: AnySolver, changes: dict[str, An
     """The hand-tuned rival: as named, else beside the checkpoint, else the shipped one."""
     if cfg.tuned == "fit":
         raise InputError("tuned=fit belongs to train; compare then finds the run's tuned.json")
+    if isinstance(model, Plain):
+        return None
     if cfg.tuned != "auto":
         return cfg.tuned and checkpoints.build(checkpoints.read(cfg.tuned), **changes)
     beside = (Path(source) if Path(source).is_dir() else Path(source).parent) / "tuned.json"

@@ -27,8 +27,10 @@ RUN = "<run>"
 class Command(Caller):
     """``unfold train``, as the caller of a run."""
 
-    def __init__(self, cfg: DictConfig, overrides: Sequence[str], layers: int) -> None:
-        budget = {f"training.{k}": v for k, v in cfg.training.items() if k != "learning_rates"}
+    def __init__(self, cfg: DictConfig, overrides: Sequence[str], layers: int | None) -> None:
+        budget = {
+            f"training.{k}": v for k, v in cfg.training.items() if v and k != "learning_rates"
+        }
         shown = {"solver.layers": layers, "seed": cfg.seed} | budget
         config = {key: settings.plain(cfg.get(key)) for key in DEFINING}
         super().__init__(cfg.name, shown | settings.overridden(cfg, overrides), config)

@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from unfold.cli.overrides import key_of, value_of
 from unfold.errors import InputError
 
-SHARED = ("name", "seed", "output", "solver", "scene", "metrics", "tuned")
+SHARED = ("name", "seed", "seeds", "output", "solver", "scene", "metrics", "tuned")
 KEYS = {
     "train": (
         *SHARED,
@@ -54,6 +54,7 @@ SECTIONS = {
         "learning_rates",
         "validation",
         "validation_batch",
+        "problems",
     ),
     "tuning": ("steps", "rounds", "problems"),
     "sweep": ("key", "values", "label", "metrics", "log"),

@@ -14,14 +14,15 @@ from unfold.cli.messages import note
 from unfold.cli.overrides import given_under
 from unfold.core import checks
 from unfold.core.forms import Preset
-from unfold.core.solver import seeded
+from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
 from unfold.evaluation import tables
 from unfold.evaluation.trials import AnySolver, batches
 from unfold.io.labelled import RangeLog
 from unfold.models import checkpoints, classes
 from unfold.models.depth import resampled
-from unfold.scenes.base import VALIDATION, Scene
+from unfold.models.plain import as_solver, depth_of
+from unfold.scenes.base import VALIDATION, Batch, Scene
 from unfold.solvers.cfn_ao.solver import CFNAO
 from unfold.training import run as training
 from unfold.training.depths import train_depths
@@ -33,6 +34,7 @@ STRUCTURE = ("layers", "preset", "learn")
 def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
     """Run the training that ``cfg`` describes, print its table and return its folder."""
     settings.check("train", cfg, overrides)
+    checks.count("seeds", cfg.seeds)
     if "max_epochs" in cfg.trainer and "epochs" in given_under("training", overrides):
         raise InputError("trainer.max_epochs and training.epochs say the same; keep one")
     if "lr" in cfg.optimizer:
@@ -45,9 +47,9 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
     if cfg.resume:
         overrides = recording.restore(cfg, overrides)
     scene = scene_of(cfg.scene)
-    network = _network(cfg, _setup(cfg, scene), overrides)
-    if isinstance(scene, RangeLog) and isinstance(network, CFNAO) and not cfg.resume:
-        scene.calibrate(network)
+    build = partial(_network, cfg, scene, _first_batch(cfg, scene), overrides)
+    with seeded(cfg.seed):
+        network = build()
     if "${now:" in str(OmegaConf.to_container(cfg)["output"]):  # type: ignore[index, call-overload]
         announced = str(cfg.output)
         cfg.output = str(training.own_folder(Path(announced)))
@@ -60,6 +62,7 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
         metrics=make(cfg.metrics),
         **settings.plain(cfg.training),
         seed=cfg.seed,
+        seeds=cfg.seeds,
         output=str(cfg.output),
         optimizer=make(cfg.optimizer, _partial_=True),
         scheduler=make(scheduler, _partial_=True) if scheduler else None,
@@ -69,13 +72,13 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
         tuned=cfg.tuned,
         search=cfg.search,
         tuning=settings.plain(cfg.tuning),
-        caller=recording.Command(cfg, overrides, network.layers),
+        caller=recording.Command(cfg, overrides, depth_of(as_solver(network))),
     )
     if cfg.depths is not None:
         outcome = train_depths(network, scene, depths=settings.plain(cfg.depths), **options)
         print(f"\n{outcome.table()}\n\nPlot:   {Path(cfg.output, 'depths', 'comparison.png')}")
         return Path(cfg.output)
-    run = training.train(network, scene, resume=cfg.resume, **options)
+    run = training.train(build if cfg.seeds > 1 else network, scene, resume=cfg.resume, **options)
     if run.rows:
         print(f"\nOn {cfg.training.validation} validation problems:\n\n{run.table()}\n")
         print(f"{run.verdict}\n")
@@ -88,18 +91,40 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
     return run.folder
 
 
-def _setup(cfg: DictConfig, scene: Scene) -> dict[str, Any]:
-    """The array, radar or sparsity of the first validation batch."""
+def _first_batch(cfg: DictConfig, scene: Scene) -> Batch:
+    """Of the validation problems. Its array, radar or sparsity is the network's."""
     trials, size = (
         checks.count(f"training.{key}", cfg.training[key])
         for key in ("validation", "validation_batch")
     )
     seed = checks.count("seed", cfg.seed, least=0)
-    return next(batches(scene, trials, size, (VALIDATION, seed))).setup
+    return next(batches(scene, trials, size, (VALIDATION, seed)))
 
 
-def _network(cfg: DictConfig, setup: dict[str, Any], overrides: Sequence[str]) -> AnySolver:
+def _network(cfg: DictConfig, scene: Scene, batch: Batch, overrides: Sequence[str]) -> Any:
     """The network that training starts from."""
+    if not issubclass(solver_class(cfg.solver), Solver):
+        return _module(cfg, batch, overrides)
+    if cfg.resume and cfg.seeds == 1:
+        return checkpoints.load(cfg.resume)
+    network = _solver(cfg, batch.setup, overrides)
+    if isinstance(scene, RangeLog) and isinstance(network, CFNAO):
+        scene.calibrate(network)
+    return network
+
+
+def _module(cfg: DictConfig, batch: Batch, overrides: Sequence[str]) -> Any:
+    """A plain module. Its constructor may also name an input, such as the scene's one matrix."""
+    if not cfg.start:
+        return from_config(settings.plain(cfg.solver), batch.setup | batch.inputs)
+    kind = solver_class(cfg.solver)
+    start = None if cfg.start in ("classical", "printed") else checkpoints.load(cfg.start)
+    if not isinstance(start, kind) or given_under("solver", overrides) - {"_target_"}:
+        raise InputError(f"start must be a saved {kind.__name__}, whose solver.* cannot change")
+    return start
+
+
+def _solver(cfg: DictConfig, setup: dict[str, Any], overrides: Sequence[str]) -> AnySolver:
     given, config = given_under("solver", overrides), settings.plain(cfg.solver)
     if config.pop("mode", "unfolded") != "unfolded":
         raise InputError(
@@ -107,36 +132,33 @@ def _network(cfg: DictConfig, setup: dict[str, Any], overrides: Sequence[str]) -
         )
     own = {k: v for k, v in config.items() if k not in STRUCTURE or k in given}
     kind = solver_class(config)
-    with seeded(cfg.seed):
-        if cfg.resume:
-            return checkpoints.load(cfg.resume)
-        if not cfg.start:
-            return from_config(config, setup, mode="unfolded")
-        if cfg.start in ("classical", "printed"):
-            layers, learn = own.pop("layers", config.get("layers")), own.pop("learn", None)
-            if "preset" in own:
-                raise InputError(f"start={cfg.start} chooses the form; leave out solver.preset")
-            if cfg.start == "printed":
-                classical = from_config(own, setup, literal=True)
-            else:
-                # Constants that suit a thousand steps may leave a few layers nothing to learn from.
-                few_steps = getattr(kind, "presets", {}).get("paper", Preset()).values
-                classical = from_config({**few_steps, **own}, setup)
-            return classical.unroll(layers or classical.layers, learn)
-        start = checkpoints.read(cfg.start)
-        if start["solver"] not in [base.__name__ for base in kind.__mro__]:
-            raise InputError(f"start={cfg.start} is a {start['solver']}; choose that solver=")
-        del own["_target_"]
-        site = {"anchors": setup["anchors"]} if "anchors" in setup else {}
-        layers = own.pop("layers", None) if start["learned"] else None
-        # A list of values by layer is meant for the new depth.
-        by_layer = {k: own.pop(k) for k in start["learned"] if isinstance(own.get(k), list)}
-        network = checkpoints.build(
-            start | classes.identity(kind), **site | make(own) | {"mode": "unfolded"}
-        )
-        if layers not in (None, network.layers):
-            network = resampled(network, layers)
-        return network.rebuilt(network.weights(), **by_layer) if by_layer else network
+    if not cfg.start:
+        return from_config(config, setup, mode="unfolded")
+    if cfg.start in ("classical", "printed"):
+        layers, learn = own.pop("layers", config.get("layers")), own.pop("learn", None)
+        if "preset" in own:
+            raise InputError(f"start={cfg.start} chooses the form; leave out solver.preset")
+        if cfg.start == "printed":
+            classical = from_config(own, setup, literal=True)
+        else:
+            # Constants that suit a thousand steps may leave a few layers nothing to learn from.
+            few_steps = getattr(kind, "presets", {}).get("paper", Preset()).values
+            classical = from_config({**few_steps, **own}, setup)
+        return classical.unroll(layers or classical.layers, learn)
+    start = checkpoints.read(cfg.start)
+    if start["solver"] not in [base.__name__ for base in kind.__mro__]:
+        raise InputError(f"start={cfg.start} is a {start['solver']}; choose that solver=")
+    del own["_target_"]
+    site = {"anchors": setup["anchors"]} if "anchors" in setup else {}
+    layers = own.pop("layers", None) if start["learned"] else None
+    # A list of values by layer is meant for the new depth.
+    by_layer = {k: own.pop(k) for k in start["learned"] if isinstance(own.get(k), list)}
+    network = checkpoints.build(
+        start | classes.identity(kind), **site | make(own) | {"mode": "unfolded"}
+    )
+    if layers not in (None, network.layers):
+        network = resampled(network, layers)
+    return network.rebuilt(network.weights(), **by_layer) if by_layer else network
 
 
 def _trainer(cfg: DictConfig) -> partial[Any]:

@@ -63,6 +63,7 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
     default_layers: ClassVar[int] = 12
     default_iterations: ClassVar[int] = 100
     refine = False
+    training_seconds: float | None = None
     earlier_models: Sequence[str] = ()  # for a shipped model, its names in each release
     settings: dict[str, Any]
     anchor: Tensor
@@ -237,6 +238,12 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         """Every parameter and buffer that is not a constant's value, by name."""
         own = ("schedule.raw.", "schedule.exact.")
         return {name: v for name, v in self.state_dict().items() if not name.startswith(own)}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """PyTorch would hide a module of this name behind the method, without a word."""
+        if name == "weights" and isinstance(value, nn.Parameter | nn.Module):
+            raise InputError("a solver has a method `weights`; give yours another name")
+        super().__setattr__(name, value)
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """PyTorch's, with the remedy if the state may be that of an earlier release's model."""

@@ -150,7 +150,7 @@ class Board:
     def _example(self, name: str, model: AnySolver, batch: Batch, step: int) -> None:
         with inference(model):
             result = run(model, batch.to(model.device))
-        grid = getattr(model.adapted(batch.setup), "grid", None)
+        grid = getattr(model.adapted(batch.setup), "grid", getattr(result, "grid", None))
         if figure := plots.example(batch, name, result, grid):
             self.figure(f"{EXAMPLES}/truth in black", figure, step, name)
 

@@ -8,8 +8,10 @@ import torch
 from unfold.core import arguments, checks
 from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
-from unfold.evaluation.trials import AnySolver
+from unfold.evaluation.trials import AnySolver, inference, run
+from unfold.models.plain import Plain
 from unfold.models.weights import load_weights
+from unfold.scenes.base import Batch
 
 KINDS = ("classical", "cut", "untrained", "trained")
 # Arguments that the classical solver does not take over from a network.
@@ -27,6 +29,13 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
             random weights: see :func:`without_random_weights`.
         **overrides: Arguments of the solver.
     """
+    if isinstance(trained, Plain):
+        if checks.choice("kind", kind, KINDS) != "trained":
+            name = type(trained.module).__name__
+            raise NoRival(f"{name} is a plain module, so it has no classical or untrained form")
+        if overrides:
+            raise InputError(f"a plain module runs as it was saved; leave out {min(overrides)}")
+        return trained
     bare = copy.copy(trained)
     bare.settings = {k: v for k, v in trained.settings.items() if k not in trained.constants}
     if checks.choice("kind", kind, KINDS) in ("classical", "cut"):
@@ -45,10 +54,29 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
     bare.settings |= trained.schedule.learned()
     other = bare.rebuilt(**overrides)
     load_weights(other, trained.weights(), trained.schedule.adaptive)
+    other.training_seconds = trained.training_seconds
     return other.eval()
 
 
-class RandomWeights(InputError):
+class NoRival(InputError):
+    """A rival that this model does not have."""
+
+
+def runnable(rival: AnySolver, batch: Batch) -> AnySolver:
+    """``rival``, unless it has a weight for each layer and would take more steps than those."""
+    if rival.weights() and rival.budget > rival.layers:
+        try:
+            with inference(rival):
+                run(rival, batch.to(rival.device))
+        except IndexError:
+            raise NoRival(
+                f"{type(rival).__name__} has weights for too few layers to take {rival.budget} "
+                f"classical steps; give that rival layers={rival.budget}, or fewer iterations"
+            ) from None
+    return rival
+
+
+class RandomWeights(NoRival):
     """A solver that has no version without random weights, and so no rival that is not trained."""
 
 

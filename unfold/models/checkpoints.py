@@ -4,6 +4,7 @@ Version 2 adds ``weights``: every parameter and buffer that is not a constant's 
 adds the ``module`` of a user's class, and tuples and PyTorch modules among the settings.
 A training checkpoint is the same document with one more section, ``trainer``. From version 4 it
 also holds the run's ``tuned`` rival, or during the search its progress, and an empty ``trainer``.
+Version 4 also adds a training's ``seconds``, and the solver ``Plain`` around any other module.
 """
 
 import hashlib
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from unfold.core import arguments, checks
 from unfold.core.forms import inheriting
@@ -23,6 +25,7 @@ from unfold.errors import InputError
 from unfold.files import atomic
 from unfold.models import classes, legacy, tensors
 from unfold.models import shipped as catalogue
+from unfold.models.plain import Plain, as_given, as_solver
 from unfold.models.settings import decode, encode
 from unfold.models.weights import load_weights
 
@@ -37,8 +40,8 @@ def shipped() -> list[str]:
     return catalogue.names()
 
 
-def load(source: str | Path, **overrides: Any) -> Solver[Any, Any, Any]:
-    """A solver from a shipped name, a saved model or a training checkpoint.
+def load(source: str | Path, **overrides: Any) -> Any:
+    """A solver or other module from a shipped name, a saved model or a training checkpoint.
 
     It is in eval mode, and its parameters come without gradients;
     call ``requires_grad_()`` to train them further.
@@ -62,7 +65,20 @@ def load(source: str | Path, **overrides: Any) -> Solver[Any, Any, Any]:
         warnings.warn(f"{source} does not take these arguments, so this is {earlier}", stacklevel=2)
     if catalogue.path_of(source):
         solver.earlier_models = catalogue.pins(str(source).partition("@")[0])
-    return solver
+    return as_given(solver)
+
+
+def seeds_of(source: str | Path) -> list[str | Path]:
+    """``source``, and if it is the folder of a run with several seeds, those of the later ones."""
+    found = [source]
+    while (seed_folder(Path(source), len(found)) / "model.json").is_file():
+        found.append(seed_folder(Path(source), len(found)))
+    return found
+
+
+def seed_folder(run: Path, index: int) -> Path:
+    """The first of a run's seeds has the run's own folder, and each later one a folder in it."""
+    return run / f"seed-{index}" if index else run
 
 
 def _loaded(document: Mapping[str, Any], overrides: dict[str, Any]) -> Solver[Any, Any, Any]:
@@ -78,9 +94,9 @@ def _loaded(document: Mapping[str, Any], overrides: dict[str, Any]) -> Solver[An
     return build(document, **overrides).requires_grad_(False)
 
 
-def save(solver: Solver[Any, Any, Any], path: str | Path) -> None:
-    """Write a solver's settings, learned values and weights, for :func:`load`."""
-    write(checked(solver), path)
+def save(solver: nn.Module, path: str | Path) -> None:
+    """Write a solver's settings, learned values and weights, or any module, for :func:`load`."""
+    write(checked(as_solver(solver)), path)
 
 
 def checked(solver: Solver[Any, Any, Any]) -> dict[str, Any]:
@@ -121,6 +137,7 @@ def describe(solver: Solver[Any, Any, Any], **provenance: Any) -> dict[str, Any]
         "settings": {name: encode(value, name) for name, value in settings.items()},
         "learned": learned,
         "weights": {name: tensors.pack(value) for name, value in solver.weights().items()},
+        **({} if solver.training_seconds is None else {"seconds": solver.training_seconds}),
         **provenance,
     }
 
@@ -129,6 +146,10 @@ def build(document: Mapping[str, Any], **overrides: Any) -> Solver[Any, Any, Any
     """The solver a document describes."""
     document = legacy.upgraded(document)
     kind, learned = classes.solver_class(document), document["learned"]
+    if kind is Plain and overrides:
+        raise InputError(
+            f"this model is a plain module, which loads as saved; leave out {min(overrides)}"
+        )
     settings, weights = _settings(document, overrides), _weights(document)
     # A module that is given in place of a saved one keeps its own weights.
     replaced = tuple(f"{n}." for n in overrides if _is_module(document["settings"].get(n)))
@@ -160,6 +181,7 @@ def build(document: Mapping[str, Any], **overrides: Any) -> Solver[Any, Any, Any
     load_weights(
         solver, weights, [key for key in solver.constants if sharing.get(key) == "adaptive"]
     )
+    solver.training_seconds = document.get("seconds") if solver.unfolded else None
     return solver.eval()
 
 

@@ -28,9 +28,13 @@ class Plain(Solver[Any, Any, Any]):
     def __init__(self, module: nn.Module, **options: Any) -> None:
         super().__init__(**{"mode": "unfolded"} | options)
         self.module, self.training = module, module.training
-        self.anchor = next(iter([*module.parameters(), *module.buffers(), self.anchor])).new_empty(
-            0
-        )
+        first = next(iter([*module.parameters(), *module.buffers(), self.anchor]))
+        self.anchor = torch.empty(0, device=first.device)
+        self.training_seconds = getattr(module, "training_seconds", None)
+
+    def weights(self) -> dict[str, Tensor]:
+        """None but the module's, which is saved and copied whole among the settings."""
+        return {}
 
     def forward(self, offered: Mapping[str, Any]) -> Fields:
         """Call the module with those of a batch's inputs and setup that it names."""
@@ -56,12 +60,18 @@ class Plain(Solver[Any, Any, Any]):
                 f"{name}.forward gave a {type(returned).__name__} with no named tensor; return a "
                 'dictionary of what the loss and the metrics read, such as {"x": x}'
             )
-        result, layers = Fields(), getattr(self.module, "layers", None)
+        result = Fields()
         vars(result).update(fields)
         if getattr(result.iterations, "shape", ()) != batched[0].shape[:1]:
-            steps = float(layers) if isinstance(layers, int) else torch.nan
+            steps = depth_of(self) or torch.nan
             result.iterations = torch.full(batched[0].shape[:1], steps, device=self.device)
         return result
+
+
+def depth_of(solver: Solver[Any, Any, Any]) -> int | None:
+    """A network's number of layers. A plain module may keep one in ``layers``."""
+    layers = getattr(as_given(solver), "layers", None)
+    return layers if isinstance(layers, int) else None
 
 
 def as_solver(model: nn.Module, name: str = "the model") -> Solver[Any, Any, Any]:
@@ -72,4 +82,8 @@ def as_solver(model: nn.Module, name: str = "the model") -> Solver[Any, Any, Any
 
 def as_given(solver: Solver[Any, Any, Any]) -> Any:
     """The inverse of :func:`as_solver`."""
-    return solver.module if isinstance(solver, Plain) else solver
+    if not isinstance(solver, Plain):
+        return solver
+    if solver.training_seconds is not None:
+        vars(solver.module)["training_seconds"] = solver.training_seconds
+    return solver.module

@@ -11,6 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from unfold.evaluation.trials import AnySolver
 from unfold.models import checkpoints
+from unfold.models.plain import Plain, as_given, depth_of
 from unfold.scenes.base import Scene
 from unfold.training import resuming
 
@@ -32,6 +33,10 @@ class Caller:
     ) -> "Caller":
         """For a call of ``train``. On resuming, its arguments have to be the run's own."""
         config = {"seed": seed, "training": _plain(budget), "scene": _plain(scene)}
+        name = type(as_given(network)).__name__
+        if isinstance(network, Plain):
+            shapes = {key: list(value.shape) for key, value in network.module.state_dict().items()}
+            config["module"] = {"class": name, "shapes": shapes}
         record: dict[str, Any] = {"command": None, "seed": seed, "config": config}
         if resume:
             saved, model = resuming.resumable(resume), checkpoints.describe(network)
@@ -40,9 +45,9 @@ class Caller:
             own = {k: v for k, v in model["settings"].items() if "torch_module" not in str(v)}
             resuming.check_unchanged(saved, {"solver": model["solver"], "settings": own})
             record = {key: saved[key] for key in record}
-        shown = {f"training.{key}": value for key, value in budget.items() if value != {}}
-        shown |= {"solver.layers": network.layers, "seed": seed}
-        return Caller(type(network).__name__, shown, record)
+        shown = {f"training.{key}": value for key, value in budget.items() if value}
+        shown |= {"solver.layers": depth_of(network), "seed": seed}
+        return Caller(name, shown, record)
 
     def provenance(self, folder: Path | None) -> Mapping[str, Any]:
         """The ``command``, ``seed`` and ``config`` of a checkpoint in ``folder``, or of a model."""

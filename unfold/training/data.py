@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import lightning
+import numpy as np
 from torch.utils.data import DataLoader, Dataset
 
 from unfold.core import checks
@@ -21,10 +22,24 @@ class _Batches(Dataset[Batch]):
         return self.draw(index)
 
 
+class FixedSet(Scene):
+    """A training set of only so many ``problems`` of a scene, in batches that come at random."""
+
+    def __init__(self, scene: Scene, problems: int, batch_size: int, seed: int) -> None:
+        self.scene, self.problems, self.batch_size, self.seed = scene, problems, batch_size, seed
+
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
+        """One of the batches, whatever the ``size``."""
+        index = int(rng.integers(self.problems)) // self.batch_size
+        size = min(self.batch_size, self.problems - index * self.batch_size)
+        return self.scene.sample(size, (TRAINING, self.seed, index))
+
+
 class SceneData(lightning.LightningDataModule):
     """Fresh training problems at every step, and one fixed set for validation.
 
     No generator carries state between steps, so a resumed run sees what an unbroken one does.
+    ``repeat`` counts a run's seeds, which share the validation set. ``problems`` limits training.
     """
 
     def __init__(
@@ -36,11 +51,16 @@ class SceneData(lightning.LightningDataModule):
         validation: int,
         validation_batch: int = 16,
         double: bool = False,
+        repeat: int = 0,
+        problems: int | None = None,
     ) -> None:
         super().__init__()
-        self.scene, self.seed = scene, checks.count("seed", seed, least=0)
+        self.scene, self.seed = scene, checks.count("seed", seed, least=0) + repeat
         self.batch_size = checks.count("batch_size", batch_size)
         self.steps = checks.count("steps", steps)
+        self.unlimited, self.repeat = scene, repeat
+        if problems is not None:
+            self.scene = FixedSet(scene, checks.count("problems", problems), batch_size, self.seed)
         self.trials = trials = checks.count("validation", validation)
         size, self.double = checks.count("validation_batch", validation_batch), double
         self.validation = list(map(self.cast, batches(scene, trials, size, (VALIDATION, seed))))

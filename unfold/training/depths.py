@@ -38,6 +38,8 @@ def train_depths(
             already holds are carried on.
     """
     checks.instance("network", network, Solver, "an unfold.Solver")
+    if options.get("seeds", 1) != 1:
+        raise InputError("depths trains one seed at each depth; leave out seeds")
     if not isinstance(depths, Sequence) or not depths:
         raise InputError(f"depths is a list of numbers of layers, such as [2, 4, 8]; got {depths}")
     points = {}

@@ -1,6 +1,7 @@
 """Keeping the latest checkpoint and the best model of a run."""
 
 import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,22 @@ from unfold.training.interruption import Signals
 
 # In place of the number of an epoch.
 START, BEFORE_RESUMING, LAST_STEP = 0, -1, -2
+
+
+class Stopwatch(lightning.Callback):
+    """The ``seconds`` up to the latest step, on top of those of a run's earlier sittings."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.began = seconds, time.perf_counter() - seconds
+
+    def read(self) -> float:
+        """Bring ``seconds`` up to now."""
+        self.seconds = round(time.perf_counter() - self.began, 2)
+        return self.seconds
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        """A sitting that takes no step adds no time."""
+        self.read()
 
 
 class Keeper(Checkpoint):

@@ -14,6 +14,7 @@ from unfold.core import checks
 from unfold.errors import InputError
 from unfold.evaluation.scores import Scores, merge, summarise
 from unfold.evaluation.trials import AnySolver, Metrics, run, scored
+from unfold.models.plain import Plain
 from unfold.scenes.base import Batch
 from unfold.training.resuming import realign
 
@@ -28,6 +29,8 @@ def mean_loss(solver: AnySolver, loss: Loss, batch: Batch) -> Tensor:
     """The loss of a batch. A loss with a ``history`` argument is given every layer's result."""
     if "history" not in inspect.signature(loss).parameters:
         return loss(run(solver, batch), batch).mean()
+    if isinstance(solver, Plain):
+        raise InputError("a plain module has no history; return the layers' results as a field")
     result = run(solver, batch, history=True)
     return loss(result, batch, history=result.history).mean()  # type: ignore[call-arg]
 
@@ -58,6 +61,7 @@ class Optimisation:
         rates = {"constants": usual, "adaptive": usual / 5, "weights": usual, **self.rates}
         groups: dict[str, list[Tensor]] = {}
         for name, parameter in solver.named_parameters():
+            name = name.removeprefix("module.") if isinstance(solver, Plain) else name
             group = "adaptive" if name.startswith("schedule.network.") else "weights"
             if name.startswith("schedule.raw."):
                 name, group = name.removeprefix("schedule.raw."), "constants"

@@ -54,7 +54,11 @@ def rows(
         try:
             problems = list(batches(harder, trials, 32, (TEST, seed)))
             scores = {k: evaluate(v, problems, metrics, timing=False) for k, v in models.items()}
-        except InputError:  # A model that is built for one size cannot leave it.
+        except (
+            ValueError,
+            RuntimeError,
+            IndexError,
+        ):  # A model that is built for one size cannot leave it.
             continue
         table.append({"scene": name} | {k: headline(each).value() for k, each in scores.items()})
     return table

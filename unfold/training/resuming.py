@@ -17,6 +17,18 @@ def checkpoint_of(path: str | Path) -> Path:
     return Path(path) / "last.json" if Path(path).is_dir() else Path(path)
 
 
+def of_seed(first: Path | None, repeat: int) -> Path | None:
+    """The checkpoint of one of a run's seeds, from that of its first. None if it has not begun."""
+    if first is None:
+        return None
+    if repeat:
+        own = checkpoints.seed_folder(first.parent, repeat) / "last.json"
+        return own if own.exists() else None
+    if resumable(first).get("repeat"):
+        raise InputError(f"{first} is one of several seeds; resume the folder above its own")
+    return first
+
+
 def resumable(path: str | Path) -> dict[str, Any]:
     """The document of a training checkpoint."""
     document = checkpoints.read(path)

@@ -1,9 +1,9 @@
 """Training a network on a scene, beside its classical and hand-tuned rivals."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -12,17 +12,19 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.figure import Figure
+from torch import nn
 
 from unfold.core import checks
-from unfold.core.solver import Solver, seeded
+from unfold.core.solver import seeded
 from unfold.errors import InputError
-from unfold.evaluation import folders, report
-from unfold.evaluation.models import RandomWeights, variant
-from unfold.evaluation.scores import headline, summarise
+from unfold.evaluation import folders, plots, report
+from unfold.evaluation.models import NoRival, runnable, variant
+from unfold.evaluation.scores import Scores, headline, over_seeds, summarise, verdict
 from unfold.evaluation.trials import AnySolver, Metrics, evaluate
 from unfold.models import checkpoints
+from unfold.models.plain import as_given, as_solver
 from unfold.numerics.thresholds import widened
-from unfold.scenes.base import Scene
+from unfold.scenes.base import Batch, Scene
 from unfold.training import keeping, outside, resuming, starting, unlabelled
 from unfold.training import trainer as trainers
 from unfold.training.caller import Caller
@@ -49,20 +51,23 @@ class Run:
         verdict: Who wins, and which epoch the model is from.
         classical: The classical rival, if there is one.
         outside: Their headline errors on a few scenes beyond the training range.
+        models: The model of each seed, as one row for :func:`unfold.compare`. ``rows`` and
+            ``verdict`` are over all seeds, and the other attributes are the first seed's.
     """
 
     folder: Path
-    model: AnySolver = field(repr=False)
+    model: Any = field(repr=False)
     tuned: AnySolver | None = field(default=None, repr=False)
     rows: list[dict[str, Any]] = field(default_factory=list, repr=False)
     verdict: str = ""
     classical: AnySolver | None = field(default=None, repr=False)
     outside: list[dict[str, Any]] = field(default_factory=list, repr=False)
     _figure: Figure | None = field(default=None, repr=False)
+    models: list[Any] = field(default_factory=list, repr=False)
 
-    def table(self) -> str:
+    def table(self, columns: Sequence[str] | None = None) -> str:
         """The rows as Markdown, with 95 % intervals."""
-        return report.markdown(self.rows)
+        return report.markdown(self.rows, columns)
 
     def plot(self) -> Figure | None:
         """The figure that is saved as ``comparison.png``."""
@@ -73,7 +78,7 @@ class Run:
 
 
 def train(
-    network: AnySolver,
+    network: nn.Module | Callable[[], nn.Module],
     scene: Scene,
     *,
     loss: Loss,
@@ -85,7 +90,9 @@ def train(
     learning_rates: Mapping[str, float] | None = None,
     validation: int = 128,
     validation_batch: int = 16,
+    problems: int | None = None,
     seed: int = 0,
+    seeds: int = 1,
     output: str | Path | None = None,
     resume: str | Path | None = None,
     optimizer: Callable[..., torch.optim.Optimizer] = ADAM,
@@ -107,7 +114,8 @@ def train(
     or ``SystemExit(143)`` is raised.
 
     Args:
-        network: An unfolded solver. It is left as it is.
+        network: An unfolded solver or any other module, which is left as it is. A function that
+            builds one lets each seed draw its own first weights.
         scene: Draws the problems.
         loss: Takes a result and its batch, and gives one number for each problem.
         metrics: Takes the same, and gives such a tensor or a dictionary of them. The first is
@@ -119,7 +127,9 @@ def train(
         learning_rates: For ``constants``, ``adaptive``, ``weights``, or a parameter by name.
         validation: The number of validation problems.
         validation_batch: How many of them are solved at once.
+        problems: The size of the training set. By default no problem is seen twice.
         seed: Decides the problems.
+        seeds: Trains so many times, from ``seed`` on, with the same validation problems.
         output: The run's folder. By default a new one under ``runs``, or the resumed run's.
         resume: A run's folder or ``last.json``, to carry on with the same other arguments.
         optimizer: A class, or a ``functools.partial`` of one, without its rate.
@@ -139,30 +149,54 @@ def train(
     checks.instance("scene", scene, Scene, "an unfold.scenes.Scene")
     lightning_trainer = trainers.as_partial(trainer)
     double = trainers.is_double(lightning_trainer)
-    solver = _trainable(network, double)
-    data = SceneData(scene, seed, batch_size, steps, validation, validation_batch, double)
-    rates = dict(learning_rates or {})
-    checkpoint = resuming.checkpoint_of(resume) if resume else None
-    if caller is None:
-        budget = {"epochs": epochs, "steps": steps, "batch_size": batch_size}
-        budget |= {"validation": validation, "validation_batch": validation_batch}
-        speeds = {"learning_rate": learning_rate, "learning_rates": rates}
-        caller = Caller.in_python(solver, scene, seed, budget | speeds, checkpoint)
-    if unlabelled.lacks_labels(data.validation[0]):
-        caller.note("the captures have no labels, so training scores measurements held out of each")
-        loss, metrics = unlabelled.held_out_loss, unlabelled.held_out_metrics
-    optimisation = Optimisation(learning_rate, optimizer, scheduler, scheduler_interval, rates)
-    module = Unfolding(solver, loss, metrics, optimisation)
     checks.instance("search", search, bool, "True or False")
-    budget_of_search = Budget.following(
-        checks.count("epochs", epochs) * steps, batch_size, tuning or {}
-    )
-    saved = resuming.resumable(checkpoint) if checkpoint else {}
-    plan = starting.Plan.of(solver, tuned, search, budget_of_search, saved, caller)
-    rivals = _classical_rivals(solver, classical or {}, caller)
-    with trainers.quiet():
-        sitting = _Sitting(_folder(output, checkpoint, caller.name), module, data, rivals, caller)
-        return sitting.run(lightning_trainer, epochs, checkpoint, plan)
+    total = checks.count("epochs", epochs) * checks.count("steps", steps)
+    budget_of_search = Budget.following(total, batch_size, tuning or {})
+    rates = dict(learning_rates or {})
+    optimisation = Optimisation(learning_rate, optimizer, scheduler, scheduler_interval, rates)
+    first = resuming.checkpoint_of(resume) if resume else None
+    sittings, runs = list[_Sitting](), list[Run]()
+    for repeat in range(checks.count("seeds", seeds)):
+        sizes = batch_size, steps, validation, validation_batch
+        data = SceneData(scene, seed, *sizes, double, repeat, problems)
+        with seeded(data.seed):
+            solver = _trainable(network, double)
+        if caller is None:
+            budget = {"epochs": epochs, "steps": steps, "batch_size": batch_size}
+            budget |= {"validation": validation, "validation_batch": validation_batch}
+            speeds = {"learning_rate": learning_rate, "learning_rates": rates}
+            plan_of_run = budget | speeds | {"problems": problems}
+            caller = Caller.in_python(solver, scene, seed, plan_of_run, first)
+        if unlabelled.lacks_labels(data.validation[0]):
+            caller.note(
+                "the captures have no labels, so training scores measurements held out of each"
+            )
+            loss, metrics = unlabelled.held_out_loss, unlabelled.held_out_metrics
+        module = Unfolding(solver, loss, metrics, optimisation)
+        checkpoint = resuming.of_seed(first, repeat)
+        saved = resuming.resumable(checkpoint) if checkpoint else {}
+        plan = starting.Plan.of(solver, tuned, search, budget_of_search, saved, caller)
+        rivals = _classical_rivals(solver, classical or {}, data.validation[0], caller)
+        output = _folder(output, first, caller.name)
+        # Callbacks keep state, such as the patience that is left.
+        own_trainer = copy.deepcopy(lightning_trainer) if seeds > 1 else lightning_trainer
+        with trainers.quiet():
+            sittings.append(_Sitting(output, module, data, rivals, caller, saved.get("seconds", 0)))
+            runs.append(sittings[-1].run(own_trainer, epochs, checkpoint, plan))
+    run = replace(runs[0], models=[each.model for each in runs])
+    if seeds == 1 or not run.rows:
+        return run
+    return _over_seeds(run, [sitting.comparison.scores for sitting in sittings])
+
+
+def _over_seeds(run: Run, scores: Sequence[Mapping[str, Scores]]) -> Run:
+    """The first seed's run with the table and the figure of all."""
+    joined = {name: over_seeds([each[name] for each in scores]) for name in scores[0]}
+    rows, errors = report.rows_of(joined), {name: headline(own) for name, own in joined.items()}
+    title = f"{verdict(errors)}\nEach figure is the mean of {len(scores)} seeds"
+    figure = plots.verdict(rows, list(rows[0])[1], {}, title)
+    plots.save(figure, run.folder / "comparison.png")
+    return replace(run, rows=rows, verdict=title, _figure=figure)
 
 
 class _Sitting:
@@ -175,8 +209,11 @@ class _Sitting:
         data: SceneData,
         rivals: dict[str, AnySolver],
         caller: Caller,
+        seconds_before: float,
     ) -> None:
+        self.root, folder = folder, checkpoints.seed_folder(folder, data.repeat)
         self.folder, self.module, self.data, self.caller = folder, module, data, caller
+        self.watch = keeping.Stopwatch(seconds_before)
         self.solver, self.signals = module.solver, Signals()
         self.keeper = keeping.Keeper(folder, self._write, self.signals)
         self.comparison = Comparison(folder, data.validation, module.metrics, rivals)
@@ -189,8 +226,10 @@ class _Sitting:
         plan: starting.Plan,
     ) -> Run:
         self.made = dict(self.caller.provenance(self.folder))
-        plugin = JsonCheckpoints(lambda: checkpoints.describe(self.solver, **self.made))
-        callbacks = [self.comparison, self.keeper]
+        if self.data.repeat:
+            self.made["repeat"] = self.data.repeat
+        plugin = JsonCheckpoints(lambda: self._described(self.solver, self.made))
+        callbacks = [self.watch, self.comparison, self.keeper]
         self.trainer = trainers.build(trainer, self.folder, epochs, callbacks, plugin)
         with ExitStack() as stack:
             if self.trainer.is_global_zero:
@@ -203,7 +242,8 @@ class _Sitting:
                     self._start(plan)
                 self._fit(checkpoint if plan.is_resuming_steps else None)
                 if not self.trainer.is_global_zero:
-                    return Run(self.folder, self.keeper.best(self.solver).requires_grad_(False))
+                    best = self.keeper.best(self.solver).requires_grad_(False)
+                    return Run(self.folder, as_given(best))
                 return self._finish()
             except Interrupted as interruption:
                 if self.trainer.is_global_zero:
@@ -215,8 +255,9 @@ class _Sitting:
 
         def save() -> None:
             if not plan.is_resuming_steps:
+                self.watch.read()
                 progress = {"budget": asdict(plan.budget), "history": search.history}
-                document = checkpoints.describe(self.solver, **self.made)
+                document = self._described(self.solver, self.made)
                 document |= {"search": progress, "trainer": None}
                 checkpoints.write(document, self.folder / "last.json")
 
@@ -224,8 +265,11 @@ class _Sitting:
         tuned = plan.carry_out(self.solver.to(self.trainer.strategy.root_device), search)
         if tuned is not None and plan.is_the_runs_own:
             # It travels inside every checkpoint, as the best model does.
+            tuned.training_seconds = tuned.training_seconds or self.watch.read()
             self.made["tuned"] = checkpoints.describe(tuned)
-            self._write(tuned, self.folder / "tuned.json")
+            checkpoints.write(
+                self.made["tuned"] | self.caller.provenance(None), self.folder / "tuned.json"
+            )
         if tuned is not None:
             self.comparison.rivals["tuned"] = tuned
 
@@ -250,16 +294,17 @@ class _Sitting:
         best, data = self._keep_best(), self.data
         which = f"The network shown is {self.keeper.which(self.trainer)}"
         shown = {"solver": self.caller.name, **self.caller.settings}
-        rows, verdict, figure = self.comparison.finish(best, which, shown, self.trainer.global_step)
+        rows, title, figure = self.comparison.finish(best, which, shown, self.trainer.global_step)
         models = {k: v for k, v in self.comparison.rivals.items() if k != "classical-cut"}
-        beyond = outside.rows(models, data.scene, self.module.metrics, data.trials // 4, data.seed)
+        trials = 0 if data.repeat else data.trials // 4
+        beyond = outside.rows(models, data.unlimited, self.module.metrics, trials, data.seed)
         best.requires_grad_(False)
         tuned, classical = models.get("tuned"), models.get("classical")
-        return Run(self.folder, best, tuned, rows, verdict, classical, beyond, figure)
+        return Run(self.folder, as_given(best), tuned, rows, title, classical, beyond, figure)
 
     def _leave(self, resumed: Path | None) -> None:
         """After an interruption, keep the best model so far and say how to go on."""
-        last = self.folder / "last.json"
+        last = self.root / "last.json"
         if not last.exists() and not resumed:
             self.caller.note("stopped before there was anything to save")
             return
@@ -284,7 +329,11 @@ class _Sitting:
         return best
 
     def _write(self, model: AnySolver, path: Path) -> None:
-        checkpoints.write(checkpoints.describe(model, **self.caller.provenance(None)), path)
+        checkpoints.write(self._described(model, self.caller.provenance(None)), path)
+
+    def _described(self, model: AnySolver, provenance: Mapping[str, Any]) -> dict[str, Any]:
+        model.training_seconds = self.watch.seconds
+        return checkpoints.describe(model, **provenance)
 
     def _offer_earlier_best(self, last: Path) -> None:
         """A checkpoint of format 1 does not hold the best model, which may lie beside it."""
@@ -296,9 +345,10 @@ class _Sitting:
                 self.keeper.offer(model, error.value(), keeping.BEFORE_RESUMING)
 
 
-def _trainable(network: AnySolver, double: bool) -> AnySolver:
-    """A copy of ``network`` that takes gradients, and is known to be saveable."""
-    checks.instance("network", network, Solver, "an unfold.Solver")
+def _trainable(given: Any, double: bool) -> AnySolver:
+    """A copy of the network that takes gradients, and is known to be saveable."""
+    is_builder = callable(given) and not isinstance(given, nn.Module)
+    network = as_solver(given() if is_builder else given, "network")
     if not network.unfolded:
         raise InputError("this solver is classical; train solver.unroll(layers)")
     checkpoints.checked(network)
@@ -317,15 +367,16 @@ def _trainable(network: AnySolver, double: bool) -> AnySolver:
 
 
 def _classical_rivals(
-    solver: AnySolver, classical: Mapping[str, Any], caller: Caller
+    solver: AnySolver, classical: Mapping[str, Any], batch: Batch, caller: Caller
 ) -> dict[str, AnySolver]:
     """The classical solver at its own budget, and at the network's depth."""
+    rivals = {}
     try:
-        full = variant(solver, "classical", **classical)
-        return {"classical": full, "classical-cut": variant(solver, "cut")}
-    except RandomWeights as reason:
+        rivals["classical-cut"] = variant(solver, "cut")
+        return {"classical": runnable(variant(solver, "classical", **classical), batch)} | rivals
+    except NoRival as reason:
         caller.note(str(reason))
-        return {}
+        return rivals
 
 
 def _folder(output: str | Path | None, checkpoint: Path | None, name: str) -> Path:

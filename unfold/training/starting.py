@@ -10,10 +10,12 @@ from typing import Any
 import torch
 
 from unfold.core.solver import Solver
+from unfold.errors import InputError
 from unfold.evaluation.models import RandomWeights, without_random_weights
 from unfold.evaluation.scores import headline
 from unfold.evaluation.trials import AnySolver, evaluate
 from unfold.models import checkpoints
+from unfold.models.plain import Plain
 from unfold.training import resuming
 from unfold.training.caller import Caller
 from unfold.training.search import Budget, Search
@@ -56,6 +58,8 @@ class Plan:
         """From the arguments of ``train``, and the checkpoint that it resumes, if any."""
         plan = cls(budget, shows_rival=bool(tuned))
         plan.is_resuming_steps = saved.get("trainer") is not None
+        if isinstance(network, Plain) and tuned != "fit":  # It has no constants to search for.
+            search, tuned = False, None if tuned == "auto" else tuned
         plan.moves_start = search and budget.steps > 0 and not plan.is_resuming_steps
         if progress := saved.get("search"):
             resuming.check_unchanged({"tuning": progress["budget"]}, {"tuning": asdict(budget)})
@@ -96,6 +100,8 @@ class Plan:
 
 def plain_twin(network: AnySolver) -> AnySolver:
     """The network as a person would tune it: no adaptive constants, and no module of its own."""
+    if isinstance(network, Plain):
+        raise InputError("a plain module has no constants to tune by hand; leave out tuned=fit")
     view = copy.copy(network)
     sharing = network.schedule.sharing
     learn = {name: "layer" if kind == "adaptive" else kind for name, kind in sharing.items()}
