@@ -1,0 +1,2 @@
+defaults:
+  - /scene/correlated@_here_
