@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable
 
 ARGUMENT = re.compile(r"`([a-z_]+)=([^`]*)`")
+# Hears a note: something that had to be assumed or left out.
+Tell = Callable[[str], None]
 
 
 class InputError(ValueError):

@@ -11,7 +11,7 @@ from unfold.core import checks
 from unfold.core.constants import Constant, Layer
 from unfold.numerics import peaks, probit
 from unfold.numerics.devices import on_host
-from unfold.numerics.thresholds import inner, median, ratio, row_norms, scaled
+from unfold.numerics.thresholds import inner, median, ratio, row_norms
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import degrees
 from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
@@ -69,14 +69,12 @@ class L21Likelihood(Baseline[ArrayProblem, State, DoAResult]):
         """The likelihood's curvature is at most one, so the step is ``1 / ‖A‖²``."""
         atoms, threshold = self.array.response(self._sines(state.gain)), problem.threshold
         signs = torch.view_as_real(problem.y)
-        field = torch.view_as_real(atoms @ state.ahead - scaled(threshold, state.gain))
+        field = torch.view_as_real(atoms @ state.ahead - threshold * state.gain)
         gradient = torch.view_as_complex(signs * probit.hazard(signs * field))
         rate = 1 / on_host(torch.linalg.eigvalsh, atoms @ atoms.mH)[-1]
         moved = state.ahead + atoms.mH @ (rate * gradient)
         norms = row_norms(moved)
-        x = scaled(
-            moved, ratio((norms - rate * layer.penalty * state.level).relu(), norms)[..., None]
-        )
+        x = moved * ratio((norms - rate * layer.penalty * state.level).relu(), norms)[..., None]
         gain = state.gain - ratio(inner(threshold, gradient), inner(threshold, threshold))
         return State(x, x + layer.index / (layer.index + 3) * (x - state.x), gain, state.level)
 

@@ -11,7 +11,7 @@ from unfold.core import checks
 from unfold.core.constants import Layer
 from unfold.errors import InputError
 from unfold.numerics import peaks, probit
-from unfold.numerics.thresholds import inner, power, ratio, root, row_norms, scaled
+from unfold.numerics.thresholds import inner, power, ratio, root, row_norms
 from unfold.physics.arrays import LinearArray
 from unfold.physics.grid import degrees
 from unfold.refine.directions.problem import ArrayProblem, DoAResult, array_problem, check_sources
@@ -99,7 +99,7 @@ class OGIR(Baseline[ArrayProblem, State, DoAResult]):
         signs, field = torch.view_as_real(problem.y), torch.view_as_real(atoms @ state.x)
         target = torch.view_as_complex(field + signs * probit.hazard(signs * field))
         weights = (power(state.x).sum(2) + self.epsilon) / (2 * self.penalty)
-        weighted = scaled(atoms, weights[:, None])
+        weighted = atoms * weights[:, None]
         covariance = weighted @ atoms.mH + torch.eye(atoms.shape[1], device=atoms.device)
         x = _unit(weighted.mH @ torch.linalg.solve_ex(covariance, target).result)
         if layer.index < self.warm_up:
@@ -138,4 +138,4 @@ class OGIR(Baseline[ArrayProblem, State, DoAResult]):
 
 
 def _unit(x: Tensor) -> Tensor:
-    return scaled(x, 1 / root(inner(x, x)))
+    return x * (1 / root(inner(x, x)))

@@ -13,7 +13,7 @@ from unfold.core.loop import Problem
 from unfold.core.solver import Output
 from unfold.errors import InputError
 from unfold.numerics.devices import on_host
-from unfold.numerics.thresholds import power, root, scaled
+from unfold.numerics.thresholds import power, root
 from unfold.physics.arrays import ULA, Array
 from unfold.physics.quantizers import linearised
 from unfold.physics.radars import Radar
@@ -138,5 +138,5 @@ class Periodogram(Direct[FrameProblem, ImageResult]):
         linear, gain = linearised(problem.y, problem.threshold)
         image = self.radar.analyse(linear) / self.radar.atom_energies(linear)
         unit = torch.where(gain > 0, gain, root(power(image).amax((1, 2), keepdim=True)))
-        image = torch.fft.fftshift(scaled(image, 1 / unit), 1)
+        image = torch.fft.fftshift(image * (1 / unit), 1)
         return ImageResult(image, torch.full_like(gain.flatten(), torch.nan), gain.flatten() <= 0)

@@ -1,11 +1,11 @@
 """A list of anchors, and which of them a log's ids and columns stand for."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io import text
 from unfold.io.columns import Columns
 
@@ -39,7 +39,7 @@ class Anchors:
         is_bare = not table.header and table.rows.shape[1] == 3 and self.has_ids
         self._may_be_xyz = is_bare and all(map(_is_whole, first)) and not _count_up(first)
 
-    def at(self, ids: Sequence[str], tell: Callable[[str], None]) -> np.ndarray:
+    def at(self, ids: Sequence[str], tell: Tell) -> np.ndarray:
         """The places of the anchors that a log names."""
         own = self.ids
         if not self.has_ids:

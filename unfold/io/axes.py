@@ -4,11 +4,9 @@ Names from the format or the caller come first. Otherwise the shape decides, wit
 it cannot, the error lists the choices.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.capture import Capture
 from unfold.io.description import Description
 from unfold.io.frames import Framed, framed
@@ -23,8 +21,6 @@ AS_SNAPSHOTS = {"channels": "sensors"} | dict.fromkeys(("time", "chirps", "sampl
 AS_CHIRPS = {"sensors": "channels", "time": "samples"}
 # I and Q have at least this many times the power in quadrature that they have in phase.
 QUADRATURE = 3
-
-Tell = Callable[[str], None]
 
 
 def snapshot_frames(

@@ -1,12 +1,12 @@
 """The columns of a range log: which is which, and in what unit."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.text import MISSING, Table
 
 POINTS = ("", "tx_", "rx_", "true_")
@@ -122,7 +122,7 @@ class Columns:
         self._require(good, role)
         return values.real
 
-    def ranges(self, indices: Sequence[int], tell: Callable[[str], None]) -> np.ndarray:
+    def ranges(self, indices: Sequence[int], tell: Tell) -> np.ndarray:
         """``(rows, columns)``. A word such as ``timeout``, or infinity, is a range that failed."""
         cells = self.table.rows[:, indices]
         words = [word for word in set(cells.ravel().tolist()) if _is_failure(word)]

@@ -1,12 +1,12 @@
 """Ranges grouped into fixes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.range_rows import Rows
 
 LARGEST_FIX = 4096
@@ -48,7 +48,7 @@ class Fix:
         return max(len({p.tobytes() for p in (*self.transmitters[heard.any(1)], *back)}), 1)
 
 
-def fixes(log: Rows, window: float | None, tell: Callable[[str], None]) -> Iterator[Fix]:
+def fixes(log: Rows, window: float | None, tell: Tell) -> Iterator[Fix]:
     """Group each tag's rows by fix, by windows of ``window`` seconds, or by rounds."""
     values = log.values
     tags, tag_numbers = _numbered(values.get("tag", np.zeros(len(values["ranges"]))))
@@ -96,9 +96,7 @@ def _groups(numbers: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
-def _labels(
-    log: Rows, window: float | None, tags: np.ndarray, tell: Callable[[str], None]
-) -> np.ndarray:
+def _labels(log: Rows, window: float | None, tags: np.ndarray, tell: Tell) -> np.ndarray:
     values = log.values
     if window is not None and log.clock is None:
         raise InputError("`window=` needs a time column; name it with `columns={'time': N}`")

@@ -1,13 +1,13 @@
 """A capture as frames in the solvers' order of axes, read a few at a time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.capture import Capture
 from unfold.io.variables import Variable, cut
 
@@ -82,7 +82,7 @@ def framed(
     capture: Capture,
     names: Sequence[str],
     layout: Sequence[str],
-    tell: Callable[[str], None],
+    tell: Tell,
     pieces: Mapping[str, int] | None = None,
 ) -> Framed:
     """Arrange a capture whose axes have these ``names``.

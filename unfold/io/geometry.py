@@ -4,13 +4,13 @@ What the caller states comes first, then the capture's own array or radar, then 
 and metadata. Without any of them an array is a line at half a wavelength, and a radar is LFMCW.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io import rig
 from unfold.io.bits import as_signs
 from unfold.io.capture import Capture
@@ -27,8 +27,6 @@ NO_LAYOUT = "the .cfg does not say where this board's antennas are; give `board=
 CHIRP_SETTINGS = ("slope", "sample_rate", "carrier", "chirp_time")
 # A calibration still holds if the wavelength, and so every position, differs by this share.
 RETUNED = 0.01
-
-Tell = Callable[[str], None]
 
 
 def known_sensors(capture: Capture, stated: Description) -> int | None:

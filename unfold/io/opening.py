@@ -1,11 +1,11 @@
 """Finding the measurements and their threshold among the arrays of a file."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io import text
 from unfold.io.capture import Capture
 from unfold.io.formats import open_file
@@ -64,7 +64,7 @@ def _only_candidate(contents: Contents, others: Sequence[Any]) -> str:
 
 
 def referred_to(
-    capture: Capture, role: str, reference: Any, encoding: str | None, tell: Callable[[str], None]
+    capture: Capture, role: str, reference: Any, encoding: str | None, tell: Tell
 ) -> Variable:
     """Numbers as given, a variable of the capture's file, or the only one of another file."""
     if not isinstance(reference, str | Path):

@@ -1,13 +1,13 @@
 """Range logs, long or wide and in any number of files, as one list with a range in each row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io import formats, text, times
 from unfold.io.anchors import Anchors
 from unfold.io.columns import Columns, may_be_range
@@ -34,7 +34,7 @@ class Rows:
     frame: LocalFrame | None
 
 
-def read(paths: Sequence[Path], layout: LogOptions, tell: Callable[[str], None]) -> Rows:
+def read(paths: Sequence[Path], layout: LogOptions, tell: Tell) -> Rows:
     """The rows of all files. ``tell`` hears what had to be assumed."""
     listed = Anchors(_table(Path(layout.anchors), layout)) if layout.anchors else None
     files = [_File(_table(path, layout, tell), listed, layout, tell) for path in paths]
@@ -68,9 +68,7 @@ def read(paths: Sequence[Path], layout: LogOptions, tell: Callable[[str], None])
     return Rows(values, files[0].clock, frame)
 
 
-def without_codes(
-    ranges: np.ndarray, missing: Sequence[float], tell: Callable[[str], None]
-) -> np.ndarray:
+def without_codes(ranges: np.ndarray, missing: Sequence[float], tell: Tell) -> np.ndarray:
     """NaN for the ``missing`` codes. Other negative ranges stay, as noise can give them."""
     ranges = np.where(np.isin(ranges, missing), np.nan, ranges)
     values, counts = np.unique(ranges[ranges < 0], return_counts=True)
@@ -84,9 +82,7 @@ def without_codes(
     return ranges
 
 
-def _table(
-    path: Path, layout: LogOptions, if_cut: Callable[[str], None] | None = None
-) -> text.Table:
+def _table(path: Path, layout: LogOptions, if_cut: Tell | None = None) -> text.Table:
     with formats.reading(path):
         return text.read(path, layout.encoding, if_cut)
 
@@ -99,7 +95,7 @@ class _File:
         table: text.Table,
         listed: Anchors | None,
         layout: LogOptions,
-        tell: Callable[[str], None],
+        tell: Tell,
     ) -> None:
         columns = Columns(table, layout.columns or {})
         self.columns, self.layout, self.tell, self.clock = columns, layout, tell, None

@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 
 LARGEST_BYTES = 2**28
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
@@ -67,7 +67,7 @@ class Table:
             )
         return np.array(values)
 
-    def matrix(self, tell: Callable[[str], None] = lambda message: None) -> np.ndarray:
+    def matrix(self, tell: Tell = lambda message: None) -> np.ndarray:
         """The numbers, less the row labels and column numbers that pandas and R write.
 
         An empty row among the data becomes NaN, unless one follows every row. ``tell`` hears of
@@ -151,9 +151,7 @@ def decode(path: Path, encoding: str | None, lenient: bool = False) -> str:
         ) from None
 
 
-def read(
-    path: Path, encoding: str | None = None, if_cut: Callable[[str], None] | None = None
-) -> Table:
+def read(path: Path, encoding: str | None = None, if_cut: Tell | None = None) -> Table:
     """Find the delimiter and the header. Titles, comments, blank rows and a total are skipped.
 
     With ``if_cut``, so is a last line that a logger left unfinished, and that function hears of it.

@@ -1,7 +1,7 @@
 """A log's times as exact seconds, so that no window depends on rounding."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.columns import Columns
 from unfold.io.text import number
 
@@ -37,7 +37,7 @@ class Times(NamedTuple):
     dates: bool
 
 
-def read(columns: Columns, unit: str | None, tell: Callable[[str], None]) -> Times:
+def read(columns: Columns, unit: str | None, tell: Tell) -> Times:
     """The time column: numbers in ``unit`` or one that they show, or dates and clock times."""
     cells, path = columns.text("time"), columns.table.path
     # The rows of one round often share their time, which is then read once.
@@ -81,7 +81,7 @@ def _likely_unit(values: np.ndarray) -> str:
     return next((unit for unit, least in EPOCHS.items() if values.min() > least), "s")
 
 
-def _year_first(cells: list[str], path: Path, tell: Callable[[str], None]) -> list[str]:
+def _year_first(cells: list[str], path: Path, tell: Tell) -> list[str]:
     """Dates such as 5.3.2024 or 3/5/2024 as 2024-03-05.
 
     Only the time between rows is used, so the order of day and month matters only if the date

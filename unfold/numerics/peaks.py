@@ -15,13 +15,13 @@ def is_peak(spectrum: Tensor, ends_meet: bool = False) -> Tensor:
     return (spectrum > extended[:, :-2]) & (spectrum >= extended[:, 2:])
 
 
-def largest_peaks(spectrum: Tensor, count: int, ends_meet: bool = False) -> Tensor:
+def largest_peaks(spectrum: Tensor, count: int) -> Tensor:
     """Indices ``(B, count)`` of the highest local maxima of ``(B, S)``, highest first.
 
     If there are too few, the highest other points fill the list.
     """
     span = spectrum.amax(-1, keepdim=True) - spectrum.amin(-1, keepdim=True)
-    return (spectrum - 2 * span * ~is_peak(spectrum, ends_meet)).topk(count).indices
+    return (spectrum - 2 * span * ~is_peak(spectrum)).topk(count).indices
 
 
 def between_points(spectrum: Tensor, index: Tensor) -> Tensor:

@@ -86,11 +86,6 @@ def row_norms(value: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(value).flatten(-2), dim=-1)
 
 
-def scaled(value: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one."""
-    return value * factor
-
-
 def inner(a: Tensor, b: Tensor, axes: int = 2) -> Tensor:
     """``Re <a, b>`` over the last ``axes`` axes of complex tensors, kept with length one."""
     product = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(-axes - 1).sum(-1)

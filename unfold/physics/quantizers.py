@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.core import checks
-from unfold.numerics.thresholds import inner, ratio, root, scaled, straight_through
+from unfold.numerics.thresholds import inner, ratio, root, straight_through
 
 THRESHOLDS = ("zero", "gaussian", "uniform", "levels")
 # Threshold power over signal power: the best ratio in the RoS paper's Fig. 2.
@@ -35,7 +35,7 @@ def linearised(y: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     Returns ``gain · signal`` and the gain ``(B, 1, 1)``, which is zero without a threshold.
     """
     gain = -ratio(inner(threshold, y), inner(threshold, threshold))
-    return y + scaled(threshold, gain), gain
+    return y + threshold * gain, gain
 
 
 def draw_threshold(

@@ -17,9 +17,7 @@ def centred_factors(radar: Radar, ranges: Tensor, dopplers: Tensor) -> tuple[Ten
     return slow, radar.range_response(ranges) * phasor(-radar.middle_phase(ranges, 0))[..., None]
 
 
-def target_jacobian(
-    radar: Radar, targets: Tensor, dtype: torch.dtype, real: bool = False
-) -> Tensor:
+def target_jacobian(radar: Radar, targets: Tensor, dtype: torch.dtype) -> Tensor:
     """The derivatives of a frame, stacked as ``[Re; Im]``, with phases taken from its middle.
 
     Args:
@@ -27,7 +25,6 @@ def target_jacobian(
         targets: ``(..., 4, K)`` in double precision: range bin, Doppler bin, and Re and Im of
             the amplitude.
         dtype: The real type of the result.
-        real: Leave out the imaginary part.
 
     Returns:
         ``(..., 4 K, 2 N)`` in the order of ``targets``.
@@ -39,7 +36,7 @@ def target_jacobian(
     down = torch.cat([slow[0], amplitudes * (slow[2] - slow[1]), slow[0], 1j * slow[0]], -2)
     across = torch.cat([amplitudes * (fast[2] - fast[1]), fast[0], fast[0], fast[0]], -2)
     # Re(a b) and Im(a b) = Re(-j a b) are real products of length two.
-    down = down if real else torch.cat([down, -1j * down], -1)
+    down = torch.cat([down, -1j * down], -1)
     left, right = torch.view_as_real(down.conj_physical()), torch.view_as_real(across)
     return (left.to(dtype) @ right.mT.to(dtype)).flatten(-2)
 

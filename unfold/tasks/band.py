@@ -1,14 +1,14 @@
 """One channel out of a wide recording, as a capture that is read a piece at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from unfold.core import checks
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.bits import as_signs
 from unfold.io.capture import Capture
 from unfold.io.frames import check_broadcasts
@@ -18,8 +18,6 @@ from unfold.physics.arrays import HOST
 from unfold.tasks.converter import Converter, as_signed
 from unfold.tasks.plan import Selection
 from unfold.tasks.screening import Chunk
-
-Tell = Callable[[str], None]
 
 # About this many values are filtered at once.
 BLOCK = 2**20

@@ -1,11 +1,10 @@
 """From stored values to signs: reading bits, or simulating a one-bit converter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.bits import as_signs, join_parts, split_parts, stray_value
 from unfold.io.raw import LEAST_SILENCE
 from unfold.options import SampleOptions
@@ -34,7 +33,7 @@ class Converter:
         dither = options.dither or usual_dither
         return cls(options.quantize, options.unsigned, dither, options.seed, options.conjugate)
 
-    def signs(self, chunk: Chunk, tell: Callable[[str], None]) -> Chunk:
+    def signs(self, chunk: Chunk, tell: Tell) -> Chunk:
         """The frames as ±1, with the threshold that they were taken against."""
         signs, threshold = as_signs(chunk.y), chunk.threshold
         if signs is None:
@@ -45,9 +44,7 @@ class Converter:
             signs, threshold = signs.conj(), None if threshold is None else threshold.conj()
         return Chunk(chunk.first, signs, threshold)
 
-    def _quantized(
-        self, chunk: Chunk, tell: Callable[[str], None]
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def _quantized(self, chunk: Chunk, tell: Tell) -> tuple[np.ndarray, np.ndarray | None]:
         if stray := next(filter(None, map(stray_value, chunk.y)), None):
             raise InputError(
                 f"the capture holds bits and a few other values, such as {stray}; remove any row "

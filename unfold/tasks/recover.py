@@ -1,6 +1,6 @@
 """Sparse vectors from a capture of signs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 import unfold
 from unfold.core import checks
 from unfold.declarations import takes
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.files import files_among
 from unfold.io import axes, opening
 from unfold.io.capture import Capture
@@ -93,9 +93,7 @@ def _solved(plan: RecoverPlan) -> Iterator[tuple[Chunk, SparseResult]]:
         yield chunk, result
 
 
-def _matrix(
-    capture: Capture, reference: Any, encoding: str | None, tell: Callable[[str], None]
-) -> np.ndarray:
+def _matrix(capture: Capture, reference: Any, encoding: str | None, tell: Tell) -> np.ndarray:
     if reference is None:
         reference = next(filter(capture.contents.find, MATRIX_NAMES), None)
     if reference is None:

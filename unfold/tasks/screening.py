@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 
 LOST, NOT_FINITE, ZEROS = "lost packets", "NaN or infinite values", "only zeros"
 MOST_LISTED = 12
@@ -83,7 +83,7 @@ class Screen:
             self.skipped_snapshots += int((~good).sum())
             yield chunk.frame(index, good) if partly else chunk.frame(index)
 
-    def report(self, tell: Callable[[str], None]) -> None:
+    def report(self, tell: Tell) -> None:
         """Say what was left out."""
         for fault, numbers in self.skipped_frames.items():
             noun = "frames" if len(numbers) > 1 else "frame"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.core.constants import Layer, active
 from unfold.core.forms import Usage
-from unfold.numerics.thresholds import Number, inner, root, scaled
+from unfold.numerics.thresholds import Number, inner, root
 from unfold.physics.grid import Grid
 from unfold.refine.directions import projections
 from unfold.solvers.directions import search
@@ -74,7 +74,7 @@ def mean_rate(step: Number, slope: Number, sensors: int) -> Number:
 
 def unit_field(x: Tensor) -> Tensor:
     """Waveforms whose field has an RMS of about one in each part."""
-    return scaled(x, 1 / root(inner(x, x) / (2 * x.shape[2])))
+    return x * (1 / root(inner(x, x) / (2 * x.shape[2])))
 
 
 def drift(grid: Grid, state: State, steering: Tensor, downhill: Tensor, layer: Layer) -> Tensor:

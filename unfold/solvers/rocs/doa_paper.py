@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer
-from unfold.numerics.thresholds import Number, inner, root, row_norms, scaled
+from unfold.numerics.thresholds import Number, inner, root, row_norms
 from unfold.physics.grid import Grid
 from unfold.solvers.directions.tanh_fit import Rounds, ctanh, descent
 
@@ -37,7 +37,7 @@ class Gradient(NamedTuple):
 
 def unit_norm(x: Tensor) -> Tensor:
     """``X / ‖X‖``."""
-    return scaled(x, 1 / root(inner(x, x)))
+    return x * (1 / root(inner(x, x)))
 
 
 def as_given(grid: Grid, like: Tensor) -> Number:

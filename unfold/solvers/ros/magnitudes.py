@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from unfold.core.constants import Layer
-from unfold.numerics.thresholds import inner, ratio, scaled
+from unfold.numerics.thresholds import inner, ratio
 from unfold.physics.grid import Grid
 from unfold.refine.directions import projections
 from unfold.refine.directions.problem import ArrayProblem
@@ -68,7 +68,7 @@ def changes(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``D / c``, and one step's changes of ``X`` and of the gain."""
     threshold, slope = problem.threshold, layer.magnitude_slope
-    fit = ctanh(slope * (field - scaled(threshold, state.gain)))
+    fit = ctanh(slope * (field - threshold * state.gain))
     downhill = descent(problem.y - fit, fit) / slope
     change = layer.magnitude_step * (state.inverse @ (state.steering.mH @ downhill))
     along_threshold = ratio(inner(threshold, downhill), inner(threshold, threshold))

@@ -19,7 +19,6 @@ from unfold.numerics.thresholds import (
     robust_std,
     root,
     row_norms,
-    scaled,
 )
 from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
@@ -77,7 +76,7 @@ def step(problem: ArrayProblem, state: State, layer: Layer, rounds: Rounds, keep
     norms, mean, spread = row_norms(moved), state.mean, state.spread
     if layer.index % rounds.inner_steps == 0:
         mean, spread = mad_rule(norms)  # τ, once a round
-    x = scaled(moved, keep(norms, mean + layer.zeta * spread)[..., None])  # (37b)
+    x = moved * keep(norms, mean + layer.zeta * spread)[..., None]  # (37b)
     round_start = state.x if rounds.starts_round(layer.index) else state.round_start
     after = replace(state, x=x, gain=gain, outliers=outliers, round_start=round_start)
     return replace(after, mean=mean, spread=spread)
@@ -101,12 +100,12 @@ def waveforms(
 ) -> Waveforms:
     """The second stage, (51) and (52), from the first stage's rows at the sources ``found``."""
     (sines, valid), y, threshold = found, problem.y, problem.threshold
-    steering = scaled(grid.array.response(sines), valid[:, None].to(y.real.dtype))
+    steering = grid.array.response(sines) * valid[:, None].to(y.real.dtype)
     at_source = grid.sines(y)[state.rows][:, None] == sines[..., None]
     x = gather_rows(state.x, at_source.int().argmax(2))
     gain, outliers = torch.ones_like(y[:, :1].real), torch.zeros_like(y)
     for index in range(steps):
-        fit = ctanh(layer.slope * (steering @ x - scaled(threshold, gain)))
+        fit = ctanh(layer.slope * (steering @ x - threshold * gain))
         misfit = y - fit
         outliers = rounds.outliers(misfit, outliers, Layer(index, vars(layer)))  # (43)
         downhill = 2 * layer.step * layer.slope * descent(misfit - outliers, fit)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer
-from unfold.numerics.thresholds import inner, ratio, row_norms, scaled
+from unfold.numerics.thresholds import inner, ratio, row_norms
 from unfold.numerics.tracing import widest
 from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
@@ -24,16 +24,16 @@ def start(grid: Grid, problem: ArrayProblem, zeta: float) -> State:
     mean, spread = mad_rule(beam)
     candidates = beam > mean + zeta * spread
     rows = beam.topk(widest(candidates), sorted=False).indices.sort(1).values
-    atoms = scaled(grid.atoms(y)[rows], candidates.gather(1, rows)[..., None].to(beam.dtype))
+    atoms = grid.atoms(y)[rows] * candidates.gather(1, rows)[..., None].to(beam.dtype)
     analysis = atoms.conj().resolve_conj()
-    synthesis = scaled(atoms, grid.cell_weights(y)[rows][..., None]).mT
+    synthesis = (atoms * grid.cell_weights(y)[rows][..., None]).mT
     x = analysis @ y
     return State(rows, analysis, synthesis, x, gain, torch.zeros_like(y), mean, spread, x)
 
 
 def field(problem: ArrayProblem, state: State) -> Tensor:
     """``A X + gain · T``."""
-    return state.synthesis @ state.x - scaled(problem.threshold, state.gain)
+    return state.synthesis @ state.x - problem.threshold * state.gain
 
 
 def step(problem: ArrayProblem, state: State, layer: Layer, rounds: Rounds, keep: Keep) -> State:
@@ -46,7 +46,7 @@ def step(problem: ArrayProblem, state: State, layer: Layer, rounds: Rounds, keep
     moved = torch.baddbmm(state.x, state.analysis, downhill)  # (37a)
     gain = state.gain - ratio(inner(threshold, downhill), inner(threshold, threshold))  # (37c)
     kept = keep(row_norms(moved), state.mean + layer.zeta * state.spread)
-    x = scaled(moved, kept[..., None])  # (37b)
+    x = moved * kept[..., None]  # (37b)
     round_start = state.x if rounds.starts_round(layer.index) else state.round_start
     return replace(state, x=x, gain=gain, outliers=outliers, round_start=round_start)
 

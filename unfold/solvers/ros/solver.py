@@ -14,7 +14,7 @@ from unfold.core.batching import gather_rows, updated
 from unfold.core.constants import Constant, Layer, Values
 from unfold.core.forms import Preset, UnusedSetting
 from unfold.core.result import result_type
-from unfold.numerics.thresholds import ratio, scaled
+from unfold.numerics.thresholds import ratio
 from unfold.physics.arrays import Array
 from unfold.physics.grid import Grid
 from unfold.refine.directions.evidence import FALSE_ALARM
@@ -310,7 +310,7 @@ class RoS(DirectionFinder[State, RoSResult]):
         sizes = fit.magnitudes.gather(1, order) * valid
         unit = torch.where(relative, sizes.amax(1), fit.gain * self.array.level)[:, None]
         factor = ratio(valid.to(unit.dtype), unit)
-        signals = scaled(gather_rows(fit.signals, order), factor[..., None])
+        signals = gather_rows(fit.signals, order) * factor[..., None]
         return RoSResult(
             **listed,
             spectrum=spectrum,

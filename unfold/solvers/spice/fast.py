@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.constants import Layer
-from unfold.numerics.thresholds import Number, inner, ratio, scaled
+from unfold.numerics.thresholds import Number, inner, ratio
 from unfold.physics.radars import Radar
 from unfold.solvers.spice.paper import Solution, State
 
@@ -26,7 +26,7 @@ class Step:
     ) -> Solution:
         residual = g - fitted
         eta = (state.eta - ratio(inner(h, residual), inner(h, h))).clamp_min(0)
-        residual = residual + scaled(h, eta - state.eta)
+        residual = residual + h * (eta - state.eta)
         cells = self.exact_cells if layer.index >= self.exact_from else 0
         beta = stepped(radar, state.beta, state.power, residual, layer.loading, layer.stride, cells)
         return Solution(beta, eta, state.solved)
@@ -60,7 +60,7 @@ def stepped(
         # Neighbouring cells are nearly parallel, which needs double precision.
         own = power.flatten(1).gather(1, chosen).double()
         identity = torch.eye(chosen.shape[1], dtype=own.dtype, device=own.device)
-        system = scaled(radar.overlaps(chosen, own), own[..., None]) + loading * identity
+        system = radar.overlaps(chosen, own) * own[..., None] + loading * identity
         target = pull.flatten(1).gather(1, chosen).to(system.dtype)
         exact = torch.linalg.solve_ex(system, target[..., None]).result[..., 0]
         solved = beta.flatten(1).gather(1, chosen) + exact.to(beta.dtype)
@@ -78,9 +78,9 @@ def _not_past_minimum(
     With several samples a chip, a target covers more cells than are solved exactly. Those and
     their neighbours then both mend the same misfit, and the whole step overshoots.
     """
-    echo, weighted = radar.synthesise(change), scaled(change, 1 / power)
+    echo, weighted = radar.synthesise(change), change * (1 / power)
     curvature = inner(echo, echo) + loading * inner(weighted, change)
-    return beta + scaled(change, ratio(inner(weighted, pull), curvature).clamp(0, 1))
+    return beta + change * ratio(inner(weighted, pull), curvature).clamp(0, 1)
 
 
 def _triangle(radar: Radar, values: Tensor) -> Tensor:

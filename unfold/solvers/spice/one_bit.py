@@ -13,7 +13,7 @@ from unfold.core import checks
 from unfold.core.constants import Constant, Layer
 from unfold.core.forms import Preset
 from unfold.errors import InputError
-from unfold.numerics.thresholds import columns, inner, power, ratio, root, scaled
+from unfold.numerics.thresholds import columns, inner, power, ratio, root
 from unfold.physics.radars import Radar
 from unfold.refine.targets.problem import FrameProblem, ImageResult, sign_problem
 from unfold.refine.targets.refinement import refine_targets
@@ -154,7 +154,7 @@ class OneBitSpice(SpiceFamily[State]):
         radar, samples = self.radar, problem.y[0].numel()
         if self.variant == "likes" and samples > LARGEST_DETERMINANT and not is_toeplitz(radar):
             return None
-        fitted = radar.synthesise(state.beta) - scaled(problem.threshold, state.eta)
+        fitted = radar.synthesise(state.beta) - problem.threshold * state.eta
         margins = torch.view_as_real(problem.y) * torch.view_as_real(fitted)
         misfit = -torch.special.log_ndtr(margins).flatten(1).sum(1)
         match self.variant:
@@ -197,7 +197,7 @@ class OneBitSpice(SpiceFamily[State]):
         peak = root(power(beta).amax((1, 2), keepdim=True))
         unit = 1 / torch.where(relative, peak, state.eta)
         noise_std = unit.flatten() * (1 if problem.real else math.sqrt(2))
-        return ImageResult(torch.fft.fftshift(scaled(beta, unit), 1), noise_std, relative.flatten())
+        return ImageResult(torch.fft.fftshift(beta * unit, 1), noise_std, relative.flatten())
 
     def refined(self, problem: FrameProblem, result: ImageResult) -> ImageResult:
         """Add the targets. The image stays; ``noise_std`` becomes that of their fit."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfold.core.constants import Layer
 from unfold.numerics import probit
-from unfold.numerics.thresholds import Number, inner, power, ratio, root, scaled
+from unfold.numerics.thresholds import Number, inner, power, ratio, root
 from unfold.physics.radars import Radar
 from unfold.refine.targets.problem import FrameProblem
 from unfold.solvers.spice.covariance import Covariance
@@ -65,7 +65,7 @@ class Solve:
         inverse_h, inverse_g = solved[:, 0], solved[:, 1]
         # Without a threshold this is 0 / 0, and η stays at zero.
         eta = ratio(-inner(inverse_h, g), inner(inverse_h, h)).clamp_min(0)  # (61)
-        beta = scaled(radar.analyse(scaled(inverse_h, eta) + inverse_g), state.power)  # (62)
+        beta = radar.analyse(inverse_h * eta + inverse_g) * state.power  # (62)
         return Solution(beta, eta, solved, partial(covariance.quadratic, solved, self.exact))
 
 
@@ -114,7 +114,7 @@ class Algorithm:
     def step(self, radar: Radar, problem: FrameProblem, state: State, layer: Layer) -> State:
         """Steps 2 to 7."""
         h = problem.threshold
-        fitted = radar.synthesise(state.beta) - scaled(h, state.eta)  # f = B β - η h
+        fitted = radar.synthesise(state.beta) - h * state.eta  # f = B β - η h
         ahead = fitted + layer.momentum * (fitted - state.fitted)
         g = majorising_data(problem.y, ahead, layer.relaxation)  # step 2
         new = self.solve(radar, h, g, fitted, state, layer)  # steps 3, 5 and 6

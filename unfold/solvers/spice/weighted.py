@@ -11,7 +11,7 @@ from unfold.core import checks
 from unfold.core.constants import Layer
 from unfold.core.forms import Closed, Preset
 from unfold.errors import InputError
-from unfold.numerics.thresholds import power, root, scaled
+from unfold.numerics.thresholds import power, root
 from unfold.physics.radars import Radar
 from unfold.refine.targets.problem import FrameProblem, ImageResult, frame_problem
 from unfold.solvers.spice.covariance import Covariance, first_start, require_memory
@@ -147,7 +147,7 @@ class WeightedSpice(SpiceFamily[State]):
         """(27) and (29), for the grid's powers and the noise's."""
         radar, y, root_weight = self.radar, _normalised(problem.y), ROOT_WEIGHTS[self.variant]
         inverse = self.noise_model.inverse(radar, y, state)
-        amplitudes = scaled(radar.analyse(inverse.times_y), state.power)  # (27)
+        amplitudes = radar.analyse(inverse.times_y) * state.power  # (27)
         weight = root_weight(state.power, radar.atom_energies(y), inverse.quadratic)
         noise_weight = root_weight(state.noise, 1.0, inverse.noise_quadratic)
         powers = root(power(amplitudes)) / weight  # (29)
@@ -157,7 +157,7 @@ class WeightedSpice(SpiceFamily[State]):
     def postprocess(self, problem: FrameProblem, state: State) -> ImageResult:
         """The estimate (31) of the last iteration, in the unit of the data."""
         scale = _rms(problem.y)
-        image = torch.fft.fftshift(scaled(state.amplitudes, scale), 1).to(problem.y.dtype)
+        image = torch.fft.fftshift(state.amplitudes * scale, 1).to(problem.y.dtype)
         noise_std = (scale.flatten() * state.noise.mean((1, 2)).sqrt()).to(scale.dtype)
         return ImageResult(image, noise_std, torch.zeros_like(noise_std, dtype=torch.bool))
 
@@ -168,4 +168,4 @@ def _rms(y: Tensor) -> Tensor:
 
 def _normalised(y: Tensor) -> Tensor:
     """At unit power and in double precision: clean data make ``R`` too ill-conditioned for less."""
-    return scaled(y, 1 / _rms(y)).to(torch.complex128)
+    return (y * (1 / _rms(y))).to(torch.complex128)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.numerics.devices import on_host
 from unfold.numerics.factored import Factored
-from unfold.numerics.thresholds import ratio, row_norms, scaled
+from unfold.numerics.thresholds import ratio, row_norms
 from unfold.physics.arrays import DualULA
 from unfold.solvers.toybar.paper import MagnitudeProblem, State
 
@@ -27,7 +27,7 @@ def around(
     """The same problem on the second grid."""
     grid = centres[..., None] + _offsets(centres)
     used = valid.to(centres.dtype).repeat_interleave(POINTS, 1)
-    atoms = scaled(array.centred_steering(grid.flatten(1)), used[:, None])
+    atoms = array.centred_steering(grid.flatten(1)) * used[:, None]
     norm = on_host(torch.linalg.eigvalsh, atoms @ atoms.mH)[:, -1:, None].clamp_min(1)
     return replace(problem, atoms=Factored.plain(atoms), norm=norm)
 
