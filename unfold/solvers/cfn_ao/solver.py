@@ -207,7 +207,7 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
 
         ```text
         λ ← min(λ, ζ · 1.4826 · MAD(s))          (31), (32)
-        n ← s where |s| ≥ λ, else 0              (30)
+        n ← s where |s| > λ, else 0              (30)
         z ← z + Jᵀ(s - n) / Σ (2 + P + C)        (24), (22)
         ```
 

@@ -1,4 +1,7 @@
-"""Algorithm 1 of the ROCS paper. Equation numbers are the paper's."""
+"""Algorithm 1 of the ROCS paper. Equation numbers are the paper's.
+
+The proximal term of (17) is zero at the point where the gradient is taken, so it does not appear.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

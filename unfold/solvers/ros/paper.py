@@ -1,7 +1,8 @@
 """Algorithm 1 of the RoS paper as printed. Equation numbers are the paper's.
 
 The paper's ``T`` is minus the comparator's threshold. Its ``X_a`` is our ``x`` above our ``gain``,
-and its two loops over k and p are one, in which a round of ``P_max`` steps is one k.
+and its two loops over k and p are one, in which a round of ``P_max`` steps is one k. The
+proximal term of (38) is zero at the point where the gradient is taken, so it does not appear.
 """
 
 from collections.abc import Callable
