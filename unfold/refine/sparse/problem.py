@@ -6,15 +6,13 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, embedding_bag, normalize
+from torch.nn.functional import embedding, normalize
 
 from unfold.core import checks
 from unfold.core.batching import gather_rows, select
 from unfold.core.result import Result, result_type
 from unfold.errors import InputError
-from unfold.numerics import devices
 from unfold.numerics.thresholds import Number, ratio
-from unfold.numerics.tracing import is_tracing
 
 # Rows or columns are given equal lengths if the longest is over this many times the shortest.
 UNEQUAL = 1.3
@@ -59,7 +57,6 @@ class SparseProblem:
     lengths: Tensor | None = None  # (1 or B, N): and so is each column
     centred: Tensor | None = None  # (1 or B, 1): whether gradients leave out the columns' means
     whitening: Tensor | None = None  # (1 or B, N, N), for a learned back-projection
-    rows: Tensor | None = None  # (1, M, N): a shared matrix again, stored row by row
 
     def measure(self, support: Tensor, values: Tensor) -> Tensor:
         """``A x`` as ``(B, M)``, from the ``(B, S)`` non-zeros alone."""
@@ -89,24 +86,10 @@ class SparseProblem:
         """``Aᵀ residual`` as ``(B, N)``, times ``whitening`` if there is one."""
         if self.centred is not None:
             residual = residual - self.centred * residual.mean(1, keepdim=True)
-        gradient = self._sum_of_rows(residual / self._row_units)
+        gradient = _times(self.columns, residual / self._row_units)
         if self.lengths is not None:
             gradient = gradient / self.lengths
         return gradient if self.whitening is None else _times(self.whitening, gradient)
-
-    def _sum_of_rows(self, weights: Tensor) -> Tensor:
-        """``(B, N)``: the matrix's rows, added with these ``weights`` ``(B, M)``.
-
-        One problem spends its time reading the matrix. At the paper's slope most of the tanh is
-        saturated and those weights are exactly zero, so their rows need not be read.
-        """
-        can_skip = devices.is_host(weights.device) and not (weights.requires_grad or is_tracing())
-        if can_skip and self.rows is not None and weights.shape[0] == 1:
-            used = weights.nonzero().T[1:]
-            if 0 < used.shape[1] < weights.shape[1] / 2:
-                factors = weights.gather(1, used)
-                return embedding_bag(used, self.rows[0], mode="sum", per_sample_weights=factors)
-        return _times(self.columns, weights)
 
     def in_given_units(self, support: Tensor, values: Tensor) -> Tensor:
         """The non-zeros of ``x`` for the matrix as it was given."""
@@ -198,8 +181,7 @@ def sparse_problem(
     # Columns are read at every step. Copying a shared matrix once makes each of them contiguous.
     columns = matrix.mT.contiguous() if len(matrix) == 1 else matrix.mT
     signs = y.to(dtype).reshape(-1, y.shape[-1])
-    rows = matrix if len(matrix) == 1 and matrix.is_contiguous() else None
-    return SparseProblem(signs, columns, rms, torch.ones_like(signs[:1]), rows=rows), shape
+    return SparseProblem(signs, columns, rms, torch.ones_like(signs[:1])), shape
 
 
 def sparse_result(
