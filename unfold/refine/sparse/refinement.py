@@ -12,7 +12,7 @@ from unfold.core.batching import one_hot, where
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.gauss_newton import Step
 from unfold.refine.sparse.doubts import is_doubtful
-from unfold.refine.sparse.logistic import Fit, Logistic, misfit
+from unfold.refine.sparse.logistic import Fit, Logistic
 from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_result
 
 # M signs fix S entries to about S / M, so the fit need be no sharper than this many times M / S.
@@ -84,17 +84,8 @@ def _exchange(model: Logistic, fit: Fit) -> tuple[Fit, Tensor]:
 
 
 def _losses(model: Logistic, fit: Fit) -> Tensor:
-    """``(B, S)``: about how many nats it would cost to do without each column.
-
-    The curvature overrates a column of a sharp fit, and setting its value to zero one that others
-    could replace. So the lower figure counts.
-    """
-    by_curvature = fit.values.square() / (2 * _across(model, fit).diagonal(dim1=1, dim2=2))
-    without = fit.margins[:, None] - fit.values[..., None] * fit.signed
-    by_removal = (
-        misfit(without, fit.flip_rate[..., None]) - misfit(fit.margins, fit.flip_rate)[:, None]
-    )
-    return torch.minimum(by_curvature, by_removal)
+    """``(B, S)``: about how many nats it would cost to do without each column."""
+    return fit.values.square() / (2 * _across(model, fit).diagonal(dim1=1, dim2=2))
 
 
 def _across(model: Logistic, fit: Fit) -> Tensor:
