@@ -216,3 +216,12 @@ def test_few_sensors_do_not_read_magnitudes_low(sensors):
     batch = replace(TWO, sensors=sensors).sample(12, 0)
     result = unfold.load("ros", array=batch.setup["array"], refine=True)(**batch.inputs)
     assert abs(result.magnitudes.nansum() / batch.truth["magnitudes"].sum() - 1) < 0.05
+
+
+def test_a_weak_coherent_source_is_not_taken_for_gain_errors():
+    scene = unfold.scenes.OneBitScene(
+        sensors=16, snapshots=128, angles=[-20, 15], magnitudes=[1, 0.15], coherent=1, snr=10
+    )
+    batch = scene.sample(4, seed=5)
+    solver = unfold.load("ros@6f3f318", array=batch.setup["array"], refine=True)
+    assert solver(**batch.inputs).count.tolist() == [2] * 4
