@@ -137,7 +137,7 @@ class Schedule(nn.Module):
         Without ``statistics`` ``(B, S)``, an adaptive constant has its layer's own value.
         A caller with many steps to take works the ``values`` out once, and passes them.
         """
-        return (values or Values(self)).layer(index, statistics, steps)
+        return (Values(self) if values is None else values).layer(index, statistics, steps)
 
     def by_step(self, name: str) -> Sequence[Any]:
         """One constant at each of its steps: numbers if it is frozen, and else scalar tensors."""

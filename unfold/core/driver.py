@@ -45,7 +45,7 @@ def attempt(solver: "AnySolver", problem: Any, size: int, history: bool) -> Any:
     values = Values(solver.schedule)
     past: list[Any] = []
 
-    def keep(now: Outcome[Any]) -> None:
+    def keep(now: "Outcome[Any]") -> None:  # torch.compile cannot evaluate the subscript.
         past.append(_finish(solver, values, problem, now, len(past)))
 
     outcome = iterate(
