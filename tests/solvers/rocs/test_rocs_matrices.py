@@ -121,3 +121,10 @@ def test_only_too_low_a_sparsity_gets_a_hint(sparsity):
 
 def test_a_batch_of_one_keeps_its_axis():
     assert recovered(lambda rng, a: a, frames=1)[0].result.x.shape == (1, 100)
+
+
+@pytest.mark.parametrize(("rows", "is_flagged"), [(300, True), (8000, False)])
+def test_without_refinement_a_matrix_of_mostly_zeros_needs_more_signs(rows, is_flagged):
+    signs = Signs(recover.mostly_zeros, (rows, 100), flips=0)
+    y, matrix, _ = signs.draw(np.random.default_rng(0))
+    assert unfold.load("rocs", sparsity=5)(y, matrix).poor_fit == is_flagged

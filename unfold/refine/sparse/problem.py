@@ -200,7 +200,10 @@ def sparse_result(
     rarer = (1 - problem.y.mean(1).abs()) / 2
     explains_few = 1 - explained >= 2 * rarer * (1 - min(max(by_chance, low), high))
     # Signs that are nearly all alike hold too few nats to choose among the supports.
-    nats = measurements * (torch.special.entr(rarer) + torch.special.entr(1 - rarer))
+    # A row that meets only one of the non-zeros says nothing of their sizes, and is not counted.
+    met = (problem.picked(support) != 0).sum(1)
+    telling = (met >= min(2, support.shape[1])).sum(1)
+    nats = telling * (torch.special.entr(rarer) + torch.special.entr(1 - rarer))
     return SparseResult(x, flips, explained, explains_few | (nats < 2 * choices))
 
 
