@@ -75,6 +75,11 @@ class CFNAOForm(Form):
         return Usage(constants)
 
 
+@dataclass
+class FreeState(State):
+    typical: Tensor  # (B, 1, 1): the median of |s|, which a free scale and the statistics share
+
+
 @dataclass(frozen=True)
 class Algorithm:
     """The iteration in any form. With the paper's constants, its step is that of ``paper.py``."""
@@ -98,7 +103,16 @@ class Algorithm:
         position = state.position + change
         if self.form.clipped:
             position, change = tamed(position, GRADIENT_LIMIT), tamed(change, GRADIENT_LIMIT)
-        return paper.state_at(problem, position, change, scale)
+        return self.state_at(problem, position, change, scale)
+
+    def state_at(
+        self, problem: RangeProblem, position: Tensor, change: Tensor, scale: Tensor
+    ) -> State:
+        """The paper's state, with what a free scale needs of it."""
+        state = paper.state_at(problem, position, change, scale)
+        if self.form.scale != "free":
+            return state
+        return FreeState(**vars(state), typical=typical_size(problem, state))
 
     def scale(self, problem: RangeProblem, state: State, layer: Layer) -> Tensor:
         """λ / ζ, by the form's rule."""
@@ -116,7 +130,7 @@ class Algorithm:
             level = torch.where(residuals > 0, level, scale * layer.zeta_short)
         if self.thresholding is not None:
             return scale, problem.valid * weights_from(self.thresholding, residuals, level)
-        return scale, problem.valid * cap_weights(residuals, level, layer.softness)
+        return scale, problem.valid * cap_weights(state, level, layer.softness)
 
     def move(self, problem: RangeProblem, state: State, weights: Tensor, layer: Layer) -> Tensor:
         """The step (24), with the constants ``trust`` and ``newton``."""
@@ -169,7 +183,9 @@ def guarded_scale(problem: RangeProblem, state: State, layer: Layer) -> Tensor:
 
 def typical_size(problem: RangeProblem, state: State) -> Tensor:
     """``(B, 1, 1)``: the median of ``|s|``, and zero without any range."""
-    return problem.median(state.residuals.abs()).nan_to_num()
+    if isinstance(state, FreeState):
+        return state.typical
+    return problem.median(state.sizes).nan_to_num()
 
 
 def free_scale(problem: RangeProblem, state: State, layer: Layer) -> Tensor:
@@ -184,14 +200,14 @@ def free_scale(problem: RangeProblem, state: State, layer: Layer) -> Tensor:
     return new * (last / new) ** layer.memory
 
 
-def cap_weights(residuals: Tensor, level: Tensor, softness: Number) -> Tensor:
+def cap_weights(state: State, level: Tensor, softness: Number) -> Tensor:
     """The weights of the paper's hard cap, or with a ``softness`` those of a soft one."""
     if not active(softness):
-        if not (residuals.requires_grad or level.requires_grad):
-            return residuals.abs() <= level
-        return weights_from(trainable_threshold, residuals, level)
+        if not (state.sizes.requires_grad or level.requires_grad):
+            return state.sizes <= level
+        return weights_from(trainable_threshold, state.residuals, level)
     # 1 / (1 + (|s| / λ)^(1 / softness)), in a form that cannot overflow.
-    room = level / residuals.abs().add(level, alpha=1e-6)
+    room = level / state.sizes.add(level, alpha=1e-6)
     return (room.log() / softness).clamp_min(LOWEST_LOGIT).sigmoid()
 
 

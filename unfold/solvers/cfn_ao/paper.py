@@ -24,6 +24,7 @@ class State:
     change: Tensor  # (B, D): of z in the last step
     scale: Tensor  # (B, 1, 1): λ / ζ, infinite until it is first set
     residuals: Tensor  # (B, M, L): s, which is zero where a range is missing
+    sizes: Tensor  # (B, M, L): |s|
     distances: Tensor  # (B, stations): from z
     slopes: Tensor  # (B, D, M L): Jᵀ, the gradient of each path's length
 
@@ -32,7 +33,7 @@ def state_at(problem: RangeProblem, position: Tensor, change: Tensor, scale: Ten
     """With the paths (1) through ``position``, and the residuals ``s = d - lengths``."""
     paths = problem.paths(position)
     residuals = problem.ranges.addcmul(problem.valid, paths.lengths, value=-1)
-    return State(position, change, scale, residuals, paths.distances, paths.slopes)
+    return State(position, change, scale, residuals, residuals.abs(), paths.distances, paths.slopes)
 
 
 def start(problem: RangeProblem) -> Tensor:

@@ -200,7 +200,7 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
             usual = paper.start(problem)
         position = torch.where(problem.start.isnan(), usual, problem.start)
         scale = position.new_full((len(position), 1, 1), torch.inf)
-        return paper.state_at(problem, position, torch.zeros_like(position), scale)
+        return self.algorithm.state_at(problem, position, torch.zeros_like(position), scale)
 
     def step(self, problem: RangeProblem, state: State, layer: Layer) -> State:
         """Reject the ranges beyond the cap, then move, with ``s = d - lengths(z)``.
@@ -225,7 +225,7 @@ class CFNAO(Solver[RangeProblem, State, PositionResult]):
         """The size and shape of the residuals, and how many ranges there are to spare."""
         residuals, unknowns = state.residuals.flatten(1), state.position.shape[1]
         typical = typical_size(problem, state).flatten() + RESOLUTION
-        partners = torch.stack([residuals, residuals.abs(), problem.valid.flatten(1)])
+        partners = torch.stack([state.residuals, state.sizes, problem.valid]).flatten(2)
         square, signed_square, mean = ((partners * residuals).sum(2) / problem.count).unbind()
         rms = square.sqrt() + RESOLUTION
         plain = columns(
