@@ -149,6 +149,8 @@ def _solver(cfg: DictConfig, setup: dict[str, Any], overrides: Sequence[str]) ->
     if start["solver"] not in [base.__name__ for base in kind.__mro__]:
         raise InputError(f"start={cfg.start} is a {start['solver']}; choose that solver=")
     del own["_target_"]
+    if start["version"] > 1:  # A new model gets today's read-out, which has no weights to fit.
+        start["version"] = checkpoints.VERSION
     site = {"anchors": setup["anchors"]} if "anchors" in setup else {}
     layers = own.pop("layers", None) if start["learned"] else None
     # A list of values by layer is meant for the new depth.

@@ -160,7 +160,7 @@ def build(document: Mapping[str, Any], **overrides: Any) -> Solver[Any, Any, Any
             # The classical solver has its own form, and nothing that was learned.
             weights = {}
             later = legacy.ADDED_IN_VERSION_2.get(document["solver"], ())
-            own = ("preset", "anchors", "thresholding", *later)
+            own = ("preset", "anchors", "thresholding", "tested", *later)
             settings = {key: value for key, value in settings.items() if key not in own}
     if learned and overrides.get("layers", settings["layers"]) != settings["layers"]:
         if checks.count("layers", overrides["layers"]) < settings["layers"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 # Options that networks of version 1 did not have, at the values that keep their results.
 ADDED_IN_VERSION_2 = {"CFNAO": {"starts": "one", "flagged": "cap", "clipped": False}}
-# The same for networks that were unrolled from a classical solver before version 4.
+# The same for version 4, in the presets that have changed.
 ADDED_IN_VERSION_4 = {"RoS": {"tested": False}}
 # The models that these names once had. They serve for arguments that today's form has lost.
 PREDECESSORS = {"ros": "ros-search", "ros-tuned": "ros-search-tuned"}
@@ -17,7 +17,7 @@ def upgraded(document: Mapping[str, Any]) -> Mapping[str, Any]:
     added: dict[str, Any] = {}
     if document["version"] < 2:
         added |= ADDED_IN_VERSION_2.get(document["solver"], {})
-    if document["version"] < 4 and document["settings"].get("preset") == "classical":
+    if document["version"] < 4 and document["settings"].get("preset") in ("classical", "off-grid"):
         added |= ADDED_IN_VERSION_4.get(document["solver"], {})
     if not document["learned"]:
         return document

@@ -57,3 +57,18 @@ def test_the_close_pair_is_where_its_scene_says():
 )
 def test_frames_are_right_without_refinement(scene):
     assert scores(unfold.load("ros"), scene, QUARTER_BEAM, 20)["frames_right_pct"] >= 85
+
+
+@pytest.mark.parametrize("name", ["ros", "ros-tuned"])
+@pytest.mark.parametrize(("sensors", "snr"), [(32, 5), (60, 10), (100, 8), (60, 30)])
+def test_a_lone_source_without_a_threshold_has_no_harmonic(name, sensors, snr):
+    scene = scenes.OneBitScene(sensors=sensors, sources=1, snr=snr, threshold="zero")
+    result = unfold.load(name, array=unfold.ULA(sensors))(scene.sample(10, 2).inputs["y"])
+    assert (result.count == 1).sum() >= 9
+
+
+def test_a_true_source_where_the_harmonic_lies_is_kept():
+    angles = np.degrees(np.arcsin([0.2, -0.6])).tolist()
+    scene = scenes.OneBitScene(angles=angles, magnitudes=(1, 0.3), snr=0, threshold="zero")
+    result = unfold.load("ros")(scene.sample(10, 2).inputs["y"])
+    assert (result.count == 2).sum() >= 9

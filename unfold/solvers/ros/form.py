@@ -34,7 +34,8 @@ class RoSForm(Rounds):
         step_by_step: That stage learns its constants for each step, and not once for all.
         tested: If ``rescaled``, part the lobes that hold two sources, and list only those that
             pass ``keep_level`` and ``faintest``, with one more source if it passes ``add_level``.
-            Otherwise each run of rows is one source.
+            Otherwise each run of rows is one source. Off the grid, drop the strongest row's
+            harmonics at the end.
     """
 
     equations: Literal["printed", "rescaled", "off-grid"] = "rescaled"
@@ -48,7 +49,7 @@ class RoSForm(Rounds):
     def iteration(self, thresholding: nn.Module | None) -> Printed | Rescaled | OffGrid:
         """The class of these ``equations``."""
         if self.equations == "off-grid":
-            return OffGrid(self.search_rounds)
+            return OffGrid(self.search_rounds, self.tested)
         return (Printed if self.equations == "printed" else Rescaled)(self, thresholding)
 
     def usage(self, layers: int | None, has_module: bool) -> Usage:
@@ -75,7 +76,7 @@ class RoSForm(Rounds):
         steps = dict.fromkeys(("zeta", "sidelobe", "row_softness", *OUTLIER_CONSTANTS), 1)
         # Without outliers, a round only says when the stopping rule is tested.
         rounds = () if layers is None else ("inner_steps",)
-        on_grid = (*SECOND_STAGE_OPTIONS, "candidates", "outliers_first", "proximal", "tested")
+        on_grid = (*SECOND_STAGE_OPTIONS, "candidates", "outliers_first", "proximal")
         return Usage(
             constants=(*by_layer, *entering, *judging, *STEPPING, *FINISHING, "damping"),
             steps=steps | dict.fromkeys(by_layer, layers or 1),

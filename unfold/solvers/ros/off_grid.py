@@ -58,9 +58,11 @@ class OffGrid:
 
     Attributes:
         rounds: In how many of the first steps rows enter and leave.
+        tested: Whether the strongest row's harmonics leave at the end.
     """
 
     rounds: int
+    tested: bool
 
     def start(self, grid: Grid, problem: ArrayProblem, zeta: float, most: int) -> State:
         """The high peaks of the beamformer, fitted to the linear part of the signs."""
@@ -116,6 +118,9 @@ class OffGrid:
         """The paper's second stage as one more step, with a last threshold."""
         downhill, weight, gain_change = newton(problem, state, last.magnitude_slope, last.damping)
         data = torch.addcmul(downhill, state.field, weight)
+        if self.tested:
+            false = rows.harmonics(problem.y, state.steering.detach(), state.inverse.detach())
+            state = at(grid, state, state.sines, state.valid & ~false)
         kept = thresholded(grid, state, data, last.keep_level, last, self.rounds)
         target = plus(state.field, last.magnitude_step / weight, downhill)
         end = fitted(problem, kept, target, plus(state.gain, last.magnitude_step, gain_change))

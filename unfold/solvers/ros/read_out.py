@@ -15,9 +15,7 @@ from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.projections import explained, trace
 from unfold.solvers.ros.paper import mad_rule
-
-# The third harmonic of a sign has a ninth of its power, and by chance up to this share.
-HARMONIC = 1 / 6
+from unfold.solvers.ros.rows import HARMONIC
 
 
 def tested_sources(

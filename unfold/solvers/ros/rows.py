@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.core.batching import gather_rows
 from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number, inner, plus, power
 from unfold.numerics.tracing import table
@@ -26,6 +27,9 @@ COHERENT_WEIGHT = 0.5
 ALIKE = 0.2
 # Factors that turn the logarithm of a test's ratio into rough standard deviations.
 MOST_SHARPNESS, COHERENT_SHARPNESS = 9, 4
+# The third harmonic of a sign has a ninth of its power, and by chance up to this share. A row is
+# a harmonic if the second share of its power follows one.
+HARMONIC, MATCHING = 1 / 6, 0.3
 TINY = 1e-12
 
 
@@ -100,3 +104,25 @@ def leaving(margins: Tensor, inverse: Tensor) -> Tensor:
     variance = inverse.diagonal(dim1=1, dim2=2).real
     alike = power(inverse) > ALIKE * variance[:, None] * variance[..., None]
     return (margins <= 0) & ~(alike & (margins[:, None] < margins[..., None])).any(2)
+
+
+def harmonics(y: Tensor, steering: Tensor, inverse: Tensor) -> Tensor:
+    """``(B, K)``: the rows that the comparator has made out of the strongest one.
+
+    The sign of a field with the phase φ holds ``exp(-3jφ)`` and ``exp(5jφ)`` too, and a smooth tanh
+    explains only a part of them. Such a row matches one of those both across the sensors and
+    over time, which a true source does not.
+    """
+    x = inverse.bmm(steering.mH.bmm(y))
+    own = power(x).sum(2)
+    strongest, leader = own.max(1, keepdim=True)
+    across, over_time = gather_rows(steering.mT, leader).sgn(), gather_rows(x, leader).sgn()
+
+    def matches(rows: Tensor, phase: Tensor) -> Tensor:
+        """``(B, K, 2)``: the share of each row's power that follows either harmonic."""
+        fourth = phase.square().square()
+        both = torch.cat([phase * fourth.conj(), phase * fourth], 1)
+        return power(rows.bmm(both.mH)) / (power(rows).sum(2, keepdim=True) * rows.shape[2] + TINY)
+
+    share = (matches(steering.mT, across) * matches(x, over_time)).amax(2)
+    return (share > MATCHING) & (own < HARMONIC * strongest)

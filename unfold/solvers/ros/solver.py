@@ -58,8 +58,8 @@ NETWORK = RoSForm(inner_steps=1, outliers_first=True, candidates=3.0)
 SEARCH = replace(
     NETWORK, magnitude_steps=15, search_rounds=4, step_by_step=True, points_per_beam=20
 )
-OFF_GRID = RoSForm(equations="off-grid", search_rounds=6, points_per_beam=20)
-TESTED = {"keep_level": 4.0, "faintest": 0.012}
+OFF_GRID = RoSForm(equations="off-grid", search_rounds=6, points_per_beam=20, tested=True)
+TESTED = {"add_level": 5.5, "keep_level": 4.0, "faintest": 0.012}
 
 
 class RoS(DirectionFinder[State, RoSResult]):
@@ -128,18 +128,15 @@ class RoS(DirectionFinder[State, RoSResult]):
         "printed": Preset(RoSForm(equations="printed"), values={"step": 1e-5, "slope": 1e4}),
         "classical": Preset(
             RoSForm(tested=True),
-            values={**TESTED, "add_level": 5.5},
-            learn=dict.fromkeys(("add_level", *TESTED), "frozen"),
+            values=TESTED,
+            learn=dict.fromkeys(TESTED, "frozen"),
         ),
         # A few layers need long steps, and ζ needs a soft threshold to learn from.
         "paper": Preset(
             RoSForm(inner_steps=4, candidates=3.0), values={"step": 1.0, "row_softness": 1.0}
         ),
-        # The test drops the sidelobes, so ζ can be low enough to keep a faint source.
-        "paper-tested": Preset(
-            RoSForm(inner_steps=2, candidates=3.0, tested=True),
-            values={"step": 1.0, "row_softness": 1.0, "zeta": 4.5, **TESTED},
-        ),
+        # Classical mode in a few long steps. Its thresholds are hard, so only a search moves them.
+        "paper-tested": Preset(RoSForm(inner_steps=2, tested=True), values={"step": 1.0, **TESTED}),
         "network": Preset(NETWORK, network=True),
         "search": Preset(
             SEARCH,
