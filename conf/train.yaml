@@ -37,3 +37,4 @@ tuning:
   steps: null  # generations; by default a tenth of the training's steps, and none below 40 steps
   rounds: 1  # over knots
   problems: null  # in a generation; by default three batches
+  cautious: false  # true lets a rare failure outweigh many small gains

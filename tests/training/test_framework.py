@@ -154,6 +154,7 @@ CHANGES = {
     "tuning.steps": "tuning.steps=0",
     "tuning.rounds": "tuning.rounds=4",
     "tuning.problems": "tuning.problems=40",
+    "tuning.cautious": "tuning.cautious=true",
     "tuned": "tuned=null",
     "search": "search=false",
     "classical": "+classical.preset=network",

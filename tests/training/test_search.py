@@ -145,3 +145,10 @@ def test_harder_scenes_lie_beyond_every_part_of_a_mixture():
     assert list(harder) == ["sparsity=12", "flips=0.25"]
     assert harder["sparsity=12"].sample(1).setup == {"sparsity": 12}
     assert outside.scenes_beyond(scenes.SparseScene(20, 30, 20, 0.5)) == {}
+
+
+def test_a_cautious_search_prefers_no_failure_to_many_small_gains():
+    steady, bold = [1.0] * 10, [0.7] * 9 + [10.0]
+    usual, cautious = (search._costs([steady, steady, bold], each) for each in (False, True))
+    assert usual[2] < usual[0]
+    assert cautious[2] > cautious[0]

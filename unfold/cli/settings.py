@@ -56,7 +56,7 @@ SECTIONS = {
         "validation_batch",
         "problems",
     ),
-    "tuning": ("steps", "rounds", "problems"),
+    "tuning": ("steps", "rounds", "problems", "cautious"),
     "sweep": ("key", "values", "label", "metrics", "log"),
 }
 # A solver's config serves both commands, so each finds the other's sections in it.

@@ -102,7 +102,7 @@ def train(
     classical: Mapping[str, Any] | None = None,
     tuned: str | Path | AnySolver | None = "auto",
     search: bool = True,
-    tuning: Mapping[str, int | None] | None = None,
+    tuning: Mapping[str, Any] | None = None,
     caller: Caller | None = None,
 ) -> Run:
     """Train a copy of ``network`` on fresh problems from ``scene``.
@@ -142,7 +142,7 @@ def train(
             shipped rival of this form and depth; without a search it is that one. ``"fit"``
             always searches, and from the network alone. It may be a model, its file, or None.
         search: False starts the gradients from the network as it is.
-        tuning: The search's ``steps`` (generations), ``rounds`` over knots, and ``problems`` in
+        tuning: The search's ``steps`` (generations), ``rounds``, ``cautious``, and ``problems`` in
             a generation. By default it has a tenth of the training's steps, or none below 40.
         caller: For programs that wrap this function, as the command line does.
     """

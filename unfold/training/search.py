@@ -10,6 +10,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,29 +51,34 @@ class Budget:
         rounds: The rounds over knots. The first has five for each constant, the next nine, ...
             One more round follows them, over how the adaptive constants respond.
         problems: How many fresh problems each generation is scored on.
+        cautious: Score ratios of errors in place of their logarithms. A rare failure then costs
+            more than many small gains are worth.
     """
 
     steps: int
     rounds: int
     problems: int
+    cautious: bool = False
 
     @classmethod
-    def following(cls, steps: int, batch_size: int, given: Mapping[str, int | None]) -> "Budget":
+    def following(cls, steps: int, batch_size: int, given: Mapping[str, Any]) -> "Budget":
         """For a training of so many ``steps``, but with whatever the user has ``given``."""
-        generations = steps // STEPS_PER_GENERATION
+        generations, given = steps // STEPS_PER_GENERATION, dict(given)
+        cautious = given.pop("cautious", False)
+        checks.instance("tuning.cautious", cautious, bool, "True or False")
         usual = {
             "steps": generations if generations >= FEWEST_GENERATIONS else 0,
             "rounds": 1,
             "problems": BATCHES * batch_size,
         }
         if unknown := given.keys() - usual.keys():
-            raise InputError(f"tuning has {', '.join(usual)}; not {min(unknown)}")
+            raise InputError(f"tuning has {', '.join(usual)} and cautious; not {min(unknown)}")
         chosen = {
             key: checks.count(f"tuning.{key}", value, least=int(key == "problems"))
             for key, value in given.items()
             if value is not None
         }
-        return cls(**usual | chosen)
+        return cls(**usual | chosen, cautious=cautious)
 
 
 @dataclass
@@ -114,7 +120,7 @@ class Search:
         if len(models) == 1:
             return models[0]
         errors = [self._errors_on(model, self.data.validation) for model in models]
-        return models[int(np.argmin(_costs(errors)))]
+        return models[int(np.argmin(_costs(errors, self.budget.cautious)))]
 
     def _evolved(self, start: AnySolver, moves: Moves, spread: float, steps: int) -> AnySolver:
         """``start`` after the best mixture of ``moves`` that ``steps`` generations find."""
@@ -137,7 +143,8 @@ class Search:
             points = [strategy.ask() for _ in range(strategy.population_size)]
             if self._generation == len(self.history):
                 problems = self._problems()
-                costs = _costs([self._errors_on(moved(point), problems) for point in points])
+                errors = [self._errors_on(moved(point), problems) for point in points]
+                costs = _costs(errors, self.budget.cautious)
                 self.history.append((costs + PULL * np.square(points).mean(1)).tolist())
                 self.save()
             strategy.tell(list(zip(points, self.history[self._generation], strict=True)))
@@ -173,13 +180,14 @@ def _knots(network: AnySolver, count: int) -> Moves:
 
 def _responses(network: AnySolver) -> Moves:
     """For each adaptive constant and each statistic, weights that make the one follow the other."""
-    if not network.schedule.adaptive or not network.schedule.network[-1].weight.requires_grad:
+    last = "schedule.network.2.weight"
+    if not network.schedule.adaptive or not network.get_parameter(last).requires_grad:
         return {}
     # The hidden units are nearly linear in their inputs, the last of which is the depth.
-    hidden = network.schedule.network[0].weight.detach().cpu().double().numpy()
+    hidden = network.get_parameter("schedule.network.0.weight").detach().cpu().double().numpy()
     readers, constants = np.linalg.pinv(hidden)[:-1], np.eye(len(network.schedule.adaptive))
     moves = [np.outer(constant, reader) for constant in constants for reader in readers]
-    return {"schedule.network.2.weight": np.array(moves)}
+    return {last: np.array(moves)}
 
 
 def _straightened(network: AnySolver) -> AnySolver:
@@ -200,10 +208,11 @@ def _errors(scores: Scores) -> list[float]:
     return [10 ** (s.value() / 20) if s.summary == "db" else s.value() for s in chosen]
 
 
-def _costs(errors: Sequence[Sequence[float]]) -> np.ndarray:
+def _costs(errors: Sequence[Sequence[float]], cautious: bool) -> np.ndarray:
     """For each candidate, the mean logarithm of its errors: halving any is worth the same.
 
-    The arsinh is that logarithm, but also takes a user's error that is zero or negative.
+    The arsinh is that logarithm, but also takes a user's error that is zero or negative. If
+    ``cautious``, each error counts in proportion to the candidates' median instead.
     """
     width = max(map(len, errors))
     table = np.array([row or [math.nan] * width for row in errors])
@@ -211,6 +220,6 @@ def _costs(errors: Sequence[Sequence[float]]) -> np.ndarray:
     for column in table.T:
         if (finite := np.isfinite(column)).any():
             unit = np.median(abs(column[finite])) / 10 or abs(column[finite]).max() or 1.0
-            values = np.arcsinh(column / unit)
+            values = column / (10 * unit) if cautious else np.arcsinh(column / unit)
             costs += np.where(finite, values, values[finite].max() + 1) / width
     return costs
