@@ -6,10 +6,11 @@ from typing import Any
 
 # A colour and a marker for each of the usual rows. Rows that meet in an experiment differ in both.
 USUAL = {
-    "unfolded": ("C0", "o"),
-    "classical": ("C1", "s"),
-    "classical-cut": ("C7", "v"),
-    "tuned": ("C4", "^"),
+    # TensorBoard gives these four colours to the runs of a training, in the order that they start.
+    "unfolded": ("#425066", "o"),
+    "classical": ("#12b5cb", "s"),
+    "classical-cut": ("#e52592", "v"),
+    "tuned": ("#f9ab00", "^"),
     "unfolded-refined": ("C2", "D"),
     "untrained": ("C5", "H"),
     "beamformer": ("C3", "x"),

@@ -50,6 +50,9 @@ class Comparison(lightning.Callback):
         for name, own in models.items():
             shown = {key: value for key, value in own.items() if key not in ("steps", "time_ms")}
             self.board.scores(name, shown, step)
+        # The legend of a chart has room for three runs, and `unfolded` comes last in it.
+        models.pop("classical-cut", None)
+        for name, own in models.items():
             earlier_step, earlier = self.lowest.get(name, (step - 1, own[metric]))
             self.lowest[name] = step, float(np.fmin(earlier, own[metric]))
             # TensorBoard smooths over points, not steps. With one point for each epoch, its curve
