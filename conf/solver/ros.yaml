@@ -31,6 +31,6 @@ loss:
   reach: 0.4
   magnitude_weight: 4.0
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5, beams: 0.3}
-training: {epochs: 2, steps: 1000, batch_size: 10, learning_rate: 0.018, validation: 480, validation_batch: 6}
+training: {epochs: 4, steps: 40, batch_size: 10, learning_rate: 0.018, validation: 180, validation_batch: 6}
 # As accurate as the default of 1,000 short steps, which would take longer than the training.
 classical: {step: 1.0, iterations: 10}

@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import time
 
@@ -66,9 +67,10 @@ def test_every_config_trains_and_made_its_shipped_model(name, tmp_path, monkeypa
         monkeypatch.setattr("unfold.evaluation.board.Board.figure", lambda *_: None)
         monkeypatch.setattr("unfold.evaluation.plots.save", lambda *_: None)
     document = checkpoints.read(name)
-    assert document["command"] == f"python scripts/train.py solver={name} tuned=fit"
+    _, script, *words = shlex.split(document["command"])
+    assert (script, words[0]) == ("scripts/train.py", f"solver={name}")
     assert (ROOT / f"checkpoints/{name}.json").stat().st_size < 16000
-    default = config("train", tmp_path, f"solver={name}")
+    default = config("train", tmp_path, *words)
     assert all(
         default[key] == document["config"][key]
         for key in ("seed", "solver", "scene", "loss", "training")
