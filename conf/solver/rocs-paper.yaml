@@ -5,7 +5,10 @@ solver:
   _target_: unfold.ROCS
   sparsity: 5
   preset: paper
-  layers: 16
-loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true}
+  layers: 6
+  learn: {step: adaptive, slope: adaptive}
+loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true, floor: 0.01}
 metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
-training: {epochs: 5, steps: 30, batch_size: 64, learning_rate: 0.06, validation: 256, validation_batch: 128}
+training: {epochs: 3, steps: 50, batch_size: 48, learning_rate: 0.005, validation: 960, validation_batch: 32}
+# The default of 1,000 steps would take longer than the training.
+classical: {iterations: 200}
