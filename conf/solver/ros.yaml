@@ -30,6 +30,7 @@ loss:
   faint: 0.1
   reach: 0.4
   magnitude_weight: 4.0
+  lost_row: 1.5
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5, beams: 0.3}
 training: {epochs: 4, steps: 40, batch_size: 10, learning_rate: 0.018, validation: 180, validation_batch: 6}
 # As accurate as the default of 1,000 short steps, which would take longer than the training.

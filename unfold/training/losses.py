@@ -55,13 +55,15 @@ def one_bit_doa_loss(
     reach: float = 0.0,
     magnitude_weight: float = 1.0,
     faint: float = FAINT,
+    lost_row: float = LOST_ROW,
 ) -> Tensor:
     """Errors of the angles and magnitudes against a rough bound, and missed and false sources.
 
     Estimates count within 3° of a source, or within ``reach`` beamwidths if that is more. A count
     passes no gradient, so ``count_weight`` adds the false and the faint lobes of a line's spectrum.
     By default it is one for a solver that has to find the count. A false lobe begins to count at
-    ``faint`` times the highest.
+    ``faint`` times the highest. Off the grid, dropping a true row costs ``lost_row`` times as much
+    as keeping a false one.
     """
     truth, array = batch.truth, batch.setup["array"]
     widest = max(3.0, math.degrees(reach * array.beamwidth))
@@ -90,7 +92,7 @@ def one_bit_doa_loss(
     if getattr(result, "decisions", None) is not None:
         loss = loss + _decision_loss(result.decisions, truth["angles"].isfinite().sum(1))
     if getattr(result, "margins", None) is not None:
-        loss = loss + _margin_loss(result.margins, result.judged, batch)
+        loss = loss + _margin_loss(result.margins, result.judged, batch, lost_row)
     return loss
 
 
@@ -112,14 +114,14 @@ def _decision_loss(decisions: Tensor, count: Tensor) -> Tensor:
     return 2 * (softplus(2 * wrong_way).log1p() * (having > 0)).sum(1)
 
 
-def _margin_loss(margins: Tensor, judged: Tensor, batch: Batch) -> Tensor:
+def _margin_loss(margins: Tensor, judged: Tensor, batch: Batch, lost_row: float) -> Tensor:
     """Logistic: a row is right to stay if it is the nearest to a source, and in its beam."""
     gaps = (true_sines(batch)[:, None, :, None] - judged[:, :, None]).abs().nan_to_num(math.inf)
     gaps = gaps.masked_fill(margins[:, :, None] == 0, math.inf)
     near = gaps < SAME_SOURCE * batch.setup["array"].beamwidth
     right = (near & (gaps == gaps.amin(3, keepdim=True))).any(2)
     wrong_way = torch.where(right, -margins, margins)
-    weights = torch.where(right, LOST_ROW, 1) * (margins != 0)
+    weights = torch.where(right, lost_row, 1) * (margins != 0)
     return (weights * softplus(2 * wrong_way).log1p()).sum((1, 2))
 
 
