@@ -8,6 +8,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import OverrideParseException
 
+from unfold.models import shipped
+
 # Keys whose value is a path, or a list of paths.
 PATHS = (
     "checkpoint",
@@ -70,7 +72,7 @@ def accepted(word: str, multirun: bool = False) -> str:
 
 
 def _paths(value: str, key: str, multirun: bool) -> str:
-    if value in PLAIN:
+    if value in PLAIN or shipped.path_of(value):
         return value
     if key in ("checkpoints", "scene.path") and value.startswith("[") and value.endswith("]"):
         if re.search(r"""[\[,]\s*['"]|^\[\s*\]$""", value):
