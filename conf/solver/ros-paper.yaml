@@ -1,15 +1,16 @@
 # @package _global_
-# The published iteration, with its steps, slopes, ζ and ε learned.
+# The published iteration with classical mode's read-out, and the constants of both learned.
 name: ros-paper
 solver:
   _target_: unfold.RoS
   array: {_target_: unfold.ULA, sensors: 60}
-  preset: paper
-  layers: 8
-  # One ζ cannot both keep a source at -6 dB and drop the sidelobes at 12 dB.
-  learn: {zeta: adaptive}
-loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true, count_weight: 8.0, faint: 0.1}
+  preset: paper-tested
+  layers: 4
+  learn: {magnitude_step: adaptive, magnitude_slope: adaptive}
+loss: {_target_: unfold.training.losses.one_bit_doa_loss, _partial_: true, count_weight: 0.0, magnitude_weight: 2.0}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 0.5}
-training: {epochs: 4, steps: 60, batch_size: 8, learning_rate: 0.05, validation: 240}
+# No gradient sees a source being lost, so the first stage is all but left where the search put it.
+training: {epochs: 3, steps: 100, batch_size: 8, learning_rate: 0.0003, learning_rates: {adaptive: 0.01}, validation: 280, validation_batch: 8}
+tuning: {cautious: true, rounds: 0}
 # As accurate as the default of 1,000 short steps, which would take longer than the training.
 classical: {step: 1.0, iterations: 10}
