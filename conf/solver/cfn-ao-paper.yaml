@@ -4,7 +4,8 @@ name: cfn-ao-paper
 solver:
   _target_: unfold.CFNAO
   preset: classical
-  layers: 18
+  layers: 24
 loss: {_target_: unfold.training.losses.position_loss, _partial_: true, knee: 1.0, tail: 1.0}
 metrics: {_target_: unfold.evaluation.metrics.position_metrics, _partial_: true, far: 50}
-training: {epochs: 4, steps: 40, batch_size: 256, learning_rate: 0.06, validation: 2048, validation_batch: 1024}
+training: {epochs: 3, steps: 80, batch_size: 192, learning_rate: 0.02, validation: 3072, validation_batch: 256}
+tuning: {cautious: true}
