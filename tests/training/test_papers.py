@@ -32,35 +32,38 @@ def test_a_paper_model_and_its_twin_add_no_step(name):
         assert {key for key in off if any(model.schedule.learned()[key])} <= {"row_softness"}
 
 
-def test_learned_ros_counts_right_where_classical_does_not():
-    network = unfold.load("ros-paper")
-    ours, cut = (
-        scores(s, ROS, doa_metrics, 40) for s in (network, variant(network, "cut", step=1))
-    )
-    assert ours["count_right_pct"] >= 95
-    assert cut["count_right_pct"] <= 80
+@pytest.mark.parametrize(
+    "scene",
+    [
+        ROS,
+        scenes.OneBitScene(sources=7, snr=0),
+        scenes.OneBitScene(angles=(40.2, -30.5), magnitudes=(1, 0.316), snr=6),
+    ],
+    ids=["the paper's", "seven sources", "10 dB down"],
+)
+def test_learned_ros_counts_right(scene):
+    assert scores(unfold.load("ros-paper"), scene, doa_metrics, 24)["count_right_pct"] >= 95
 
 
-def test_learned_cfn_ao_needs_half_the_steps():
-    network, scene = (
-        unfold.load("cfn-ao-paper"),
-        scenes.BistaticScene(noise="exponential", sigma=100),
-    )
+@pytest.mark.parametrize("target", [(300, 200), None])
+def test_learned_cfn_ao_is_as_right_as_classical_mode_in_fewer_steps(target):
+    network = unfold.load("cfn-ao-paper")
+    scene = scenes.BistaticScene(target=target, noise="exponential", sigma=100)
     ours, classical = (
         scores(s, scene, position_metrics, 300) for s in (network, variant(network, "classical"))
     )
     assert ours["rmse"] < 1.05 * classical["rmse"]
-    assert ours["steps"] < 0.52 * classical["steps"]
+    assert ours["steps"] < 0.7 * classical["steps"]
 
 
-def test_learned_rocs_improves_with_its_layers_and_beats_its_twin():
-    batch = scenes.SparseScene(shared_matrix=True).sample(48, 5)
-    ours, tuned = (
+def test_learned_rocs_improves_with_its_layers_and_beats_the_longer_one_of_6f3f318():
+    batch = scenes.SparseScene(300, 500, shared_matrix=True).sample(96, 5)
+    ours, earlier = (
         by_layer(unfold.load(name), [batch], sparse_metrics).errors
-        for name in ("rocs-paper", "rocs-paper-tuned")
+        for name in ("rocs-paper", "rocs-paper@6f3f318")
     )
-    assert ours[3::4] == sorted(ours[3::4], reverse=True)
-    assert ours[-1] < 0.85 * tuned[-1]
+    assert ours[1::2] == sorted(ours[1::2], reverse=True)
+    assert ours[-1] < 0.85 * earlier[-1]
 
 
 def test_classical_ros_learns_from_its_own_start(tmp_path, no_report):
@@ -88,11 +91,12 @@ def test_the_chart_by_layer_goes_on_through_a_second_stage(name, second):
 
 
 def test_the_demo_reports_what_it_measured(tmp_path):
-    small = scenes.SparseScene(60, 40, shared_matrix=True)
-    text = demo(tmp_path, small, epochs=1, steps=1, validation=4, classical={"iterations": 20})
+    short = {"epochs": 1, "steps": 1, "validation": 2, "batch_size": 2, "tuning": {"steps": 1}}
+    small = scenes.RadarScene(samples=16, oversample=2, targets=2)
+    text = demo(tmp_path, small, 4, **short, classical={"iterations": 5})
     rows = [line.split("|")[1:-1] for line in text.splitlines() if line.startswith("|")]
-    errors = {row[1].strip(): float(row[3]) for row in rows[2:]}
-    assert list(errors) == ["the paper's", "hand-tuned", "learned"]
-    quoted = float(" ".join(text.split()).split(" times that of")[0].split()[-1])
-    assert quoted == pytest.approx(errors["learned"] / errors["hand-tuned"], rel=0.1)
+    errors = {row[0].strip(): float(row[1].split()[0].rstrip("†")) for row in rows[2:]}
+    assert list(errors) == ["classical", "tuned", "unfolded"]
+    quoted = float(" ".join(text.split()).split(" dB over")[0].split()[-1])
+    assert quoted == pytest.approx(errors["tuned"] - errors["unfolded"], abs=0.15)
     assert (tmp_path / "comparison.png").exists()

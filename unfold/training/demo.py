@@ -2,80 +2,60 @@
 
 import shlex
 import textwrap
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from unfold.evaluation import tables
-from unfold.evaluation.metrics import sparse_metrics
+from unfold.evaluation.compare import Comparison, compare
+from unfold.evaluation.image_metrics import image_metrics
 from unfold.evaluation.scores import Scores
-from unfold.scenes import Batch, Scene, SparseScene
-from unfold.solvers.rocs.solver import ROCS
-from unfold.training.losses import sparse_loss
-from unfold.training.run import Run, train
+from unfold.physics.radars import LFMCW
+from unfold.scenes import Batch, RadarScene, Scene
+from unfold.solvers.spice.one_bit import OneBitSpice
+from unfold.training.losses import every_layer, image_loss
+from unfold.training.run import train
 
-LAYERS = 16
+LAYERS, TRIALS = 6, 256
+SCENE = RadarScene(samples=64, oversample=3, targets=(2, 5), off_grid=0.0, snr=(5, 25))
+ADAPTIVE = dict.fromkeys(("relaxation", "gain", "exponent", "epsilon"), "adaptive")
 BUDGET: dict[str, Any] = {
-    "epochs": 5,
-    "steps": 30,
-    "batch_size": 64,
+    "epochs": 6,
+    "steps": 40,
+    "batch_size": 16,
     "validation": 128,
-    "validation_batch": 128,
-}
-# The runs' names in TensorBoard, and where their constants come from.
-CONSTANTS = {
-    "classical": "the paper's",
-    "classical-cut": "the paper's",
-    "tuned": "hand-tuned",
-    "unfolded": "learned",
+    "validation_batch": 16,
+    "tuning": {"rounds": 0},
 }
 
 
-def demo(output: str | Path, scene: Scene | None = None, **budget: Any) -> str:
-    """Train ROCS's published iteration on its paper's scene, and say what came of it."""
-    network = ROCS(5, mode="unfolded", preset="paper", layers=LAYERS)
-    run = train(
-        network,
-        scene or SparseScene(shared_matrix=True),
-        loss=sparse_loss,
-        metrics=_metrics,
-        learning_rate=0.06,
-        output=output,
-        **BUDGET | budget,
+def demo(output: str | Path, scene: Scene = SCENE, trials: int = TRIALS, **budget: Any) -> str:
+    """Train the published iteration of 1bSLIM on short records, and say what came of it."""
+    network = OneBitSpice(
+        LFMCW(64, oversample=3), mode="unfolded", preset="classical", layers=LAYERS, learn=ADAPTIVE
     )
+    loss = partial(every_layer, loss=partial(image_loss, headline_weight=2.0), decay=0.3)
+    run = train(network, scene, loss=loss, metrics=_metrics, output=output, **BUDGET | budget)
+    models = {"classical": run.classical, "tuned": run.tuned, "unfolded": run.model}
+    known = {name: model for name, model in models.items() if model is not None}
+    outcome = compare(known, scene, metrics=_metrics, trials=trials, batch_size=16)
     places = (
         f"Plot:   {run.folder / 'comparison.png'}\n"
         f"Charts: tensorboard --logdir {shlex.quote(str(run.folder))}"
     )
-    return "\n\n".join([_table(run), textwrap.fill(_conclusion(run), 96), places])
+    table = outcome.table(["error_db", "steps", "time_ms"])
+    return "\n\n".join([table, textwrap.fill(_conclusion(outcome, trials), 96), places])
 
 
 def _metrics(result: Any, batch: Batch) -> Scores:
-    scores = sparse_metrics(result, batch)
-    return {name: scores[name] for name in ("error", "support_right_pct")}
+    scores = image_metrics(result, batch)
+    return {name: scores[name] for name in ("error_db", "all_found_pct")}
 
 
-def _table(run: Run) -> str:
-    rows = [
-        {
-            "Model": row["model"],
-            "Constants": CONSTANTS[row["model"]],
-            "Steps": round(row["steps"]),
-            "Error": row["error"],
-            "Time (ms)": row["time_ms"],
-        }
-        for row in run.rows
-    ]
-    return tables.markdown(rows, digits=2)
-
-
-def _conclusion(run: Run) -> str:
-    rows = {row["model"]: row for row in run.rows}
-    learned, classical, tuned = (rows[name] for name in ("unfolded", "classical", "tuned"))
+def _conclusion(outcome: Comparison, trials: int) -> str:
+    gain = outcome.difference("tuned", "unfolded")
     return (
-        "Every row is the ROCS paper's iteration, finding a sparse vector from signs of which a "
-        "tenth are wrong: with the paper's constants, run in full and cut short; with the best "
-        "single value for each; and with values just learned for each step. "
-        f"The {LAYERS} learned steps have {learned['error'] / classical['error']:.2f} times the "
-        f"error of the paper's {classical['steps']:.0f}, and "
-        f"{learned['error'] / tuned['error']:.2f} times that of {LAYERS} hand-tuned ones."
+        "Every row is the paper's 1bSLIM, imaging targets from one bit per sample: with the "
+        "paper's constants, with the best ramps that a search found, and with constants just "
+        f"learned. On {trials} new problems, the {LAYERS} learned steps gain {gain.value:.1f} dB "
+        f"over {LAYERS} tuned ones, with a 95 % interval of {gain.low:.1f} to {gain.high:.1f} dB."
     )
