@@ -70,7 +70,7 @@ class Plain(Solver[Any, Any, Any]):
 
 def depth_of(solver: Solver[Any, Any, Any]) -> int | None:
     """A network's number of layers. A plain module may keep one in ``layers``."""
-    layers = getattr(as_given(solver), "layers", None)
+    layers = getattr(solver.module if isinstance(solver, Plain) else solver, "layers", None)
     return layers if isinstance(layers, int) else None
 
 

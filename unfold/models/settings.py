@@ -14,8 +14,9 @@ from unfold.models import classes, tensors
 from unfold.physics.arrays import ULA, LinearArray
 
 GEOMETRIES = ("ULA", "LinearArray", "DualULA", "UCA", "PlanarArray", "LFMCW", "PMCW", "FrontEnd")
-# What every module has: its hooks, its mode, and its registers of parts.
-MODULE_FIELDS = frozenset(vars(nn.Module()))
+# What every module has: its hooks, its mode, and its registers of parts. The file itself
+# holds the training time.
+MODULE_FIELDS = frozenset([*vars(nn.Module()), "training_seconds"])
 # What a module's attributes may name in torch. A file can name nothing that is not listed here.
 ACTIVATIONS = (
     "relu",
