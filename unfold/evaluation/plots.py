@@ -71,7 +71,7 @@ def _legend_columns(names: Sequence[str]) -> int:
 
 def _finished(figure: Figure) -> Figure:
     """Give a column's figure its grids, one legend for all panels, and small type."""
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes in figure.axes:
         axes.grid(alpha=0.3, linewidth=0.5)
         axes.tick_params(which="both", labelsize=TYPE - 1)
@@ -85,7 +85,11 @@ def _finished(figure: Figure) -> Figure:
         handles, names = axes.get_legend_handles_labels()
         lines |= dict(zip(names, handles, strict=True))
     if lines:
-        layout = {"ncols": _legend_columns(list(lines)), "columnspacing": 1, "handlelength": 2.6}
+        layout: Any = {
+            "ncols": _legend_columns(list(lines)),
+            "columnspacing": 1,
+            "handlelength": 2.6,
+        }
         figure.legend(
             lines.values(),
             lines,
@@ -114,11 +118,10 @@ def _dots(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     for place, row in enumerate(rows):
         if metric in row:
             style = look(row["model"], names)
+            style["marker"] = style["marker"] or "|"
             ends = [row.get(f"{metric}_{end}", row[metric]) for end in ("low", "high")]
             axes.plot(ends, [place, place], color=style["color"], linewidth=1)
-            axes.plot(
-                row[metric], place, **style | {"marker": style["marker"] or "|"}, markersize=5
-            )
+            axes.plot(row[metric], place, **style, markersize=5)
             drawn += ends
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel=AXIS_LABELS.get(metric, metric), xscale=_scale(metric, drawn))

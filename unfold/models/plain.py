@@ -26,7 +26,8 @@ class Plain(Solver[Any, Any, Any]):
     default_layers = 1
 
     def __init__(self, module: nn.Module, **options: Any) -> None:
-        super().__init__(**{"mode": "unfolded"} | options)
+        options.setdefault("mode", "unfolded")
+        super().__init__(**options)
         self.module, self.training = module, module.training
         first = next(iter([*module.parameters(), *module.buffers(), self.anchor]))
         self.anchor = torch.empty(0, device=first.device)
