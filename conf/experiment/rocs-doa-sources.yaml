@@ -18,3 +18,4 @@ models:
   classical-cut: {trials: 500}
   complex-biht: {trials: 500}
   l21-likelihood: {trials: 500}
+  covariance-cnn: {train: [solver=covariance-cnn]}

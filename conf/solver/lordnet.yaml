@@ -7,4 +7,4 @@ solver:
   diagonal: true
 loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
-training: {epochs: 10, steps: 80, batch_size: 64, learning_rate: 0.03, validation: 256, validation_batch: 256}
+training: {epochs: 6, steps: 80, batch_size: 64, learning_rate: 0.1, validation: 256, validation_batch: 256}
