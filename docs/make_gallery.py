@@ -13,7 +13,7 @@ DOCS = Path(__file__).parent
 EXAMPLES, GALLERY = DOCS.parent / "examples", DOCS / "gallery"
 SECTIONS = {
     "Get an answer": ("directions", "circle", "channel", "image", "ranges", "calibration"),
-    "Train a network": ("unfolding", "training", "own_solver", "learned_threshold"),
+    "Train a network": ("unfolding", "training", "own_solver", "learned_threshold", "paper"),
 }
 
 

@@ -20,7 +20,7 @@ BLOCK = re.compile(
 NUMBER = re.compile(r"-?\d+\.?\d*")
 GALLERY = runpy.run_path(str(ROOT / "docs/make_gallery.py"))
 # Each takes about ten seconds or more, to calibrate, export, train or run a classical solver.
-SLOW = {"guide.md", "api.md", "tutorial-weights.md", "learned_threshold", "unfolding"}
+SLOW = {"guide.md", "api.md", "tutorial-weights.md", "learned_threshold", "unfolding", "paper"}
 
 
 def case(value, name):
@@ -61,8 +61,9 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "name", [case(path.stem, path.stem) for path in sorted((ROOT / "examples").glob("*.py"))]
 )
-def test_each_example_gives_its_page_of_the_gallery(name, tmp_path):
+def test_each_example_gives_its_page_of_the_gallery(name, tmp_path, monkeypatch):
     """If it does not, run `make gallery`. Training differs too much between machines to compare."""
+    monkeypatch.setenv("STEPS", "2")
     now, then = (
         GALLERY["page"](name, tmp_path),
         (ROOT / f"docs/gallery/{name}.md").read_text("utf-8"),
