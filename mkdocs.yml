@@ -40,6 +40,7 @@ nav:
       - training.md
       - tutorial.md
       - tutorial-weights.md
+      - workbench.md
   - Methods:
       - RoS: methods/ros.md
       - Refined directions: methods/likelihood.md
@@ -49,6 +50,7 @@ nav:
       - CFN-AO: methods/cfn-ao.md
   - Look up:
       - results.md
+      - rivals.md
       - Claims and ablations: claims.md
       - performance.md
       - stress.md
