@@ -6,9 +6,10 @@ solver:
   radar: {_target_: unfold.LFMCW, samples: 1024, oversample: 5}
   variant: slim
   preset: classical
-  layers: 15
+  layers: 12
+  learn: {relaxation: adaptive, gain: adaptive, exponent: adaptive, epsilon: adaptive}
 loss: {_target_: unfold.training.losses.image_loss, _partial_: true, headline_weight: 2.0}
 metrics: {_target_: unfold.evaluation.image_metrics.image_metrics, _partial_: true}
-training: {epochs: 2, steps: 100, batch_size: 4, learning_rate: 0.03, validation: 32, validation_batch: 8}
+training: {epochs: 4, steps: 70, batch_size: 4, learning_rate: 0.03, validation: 96, validation_batch: 4}
 # As accurate as the default of 150 iterations.
 classical: {iterations: 50}
