@@ -5,10 +5,11 @@ solver:
   _target_: unfold.ToyBar
   array: {_target_: unfold.DualULA, first: 20, second: 20}
   preset: paper
-  layers: 5
+  layers: 10
+  learn: {shrinkage: adaptive}
 loss: {_target_: unfold.training.losses.magnitude_doa_loss, _partial_: true}
 metrics: {_target_: unfold.evaluation.metrics.doa_metrics, _partial_: true, tolerance: 2.0}
-training: {epochs: 3, steps: 20, batch_size: 8, learning_rate: 0.1, validation: 64, validation_batch: 8}
+training: {epochs: 3, steps: 40, batch_size: 6, learning_rate: 0.05, validation: 96, validation_batch: 6}
 # The paper's 50 starts would take longer than the training.
 classical: {starts: 4}
 
