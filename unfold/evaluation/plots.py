@@ -141,7 +141,11 @@ def podium(rows: Sequence[Row], metric: str, title: str) -> Figure:
     ranked = sorted(rows, key=lambda row: row[metric], reverse=True)
     axes, order = figure.subplots(), [row["model"] for row in ranked]
     colours = [look(name)["color"] for name in order]
-    axes.barh(order, [row[metric] for row in ranked], color=colours, alpha=0.5)
+    errors = np.array([row[metric] for row in ranked])
+    # Errors in dB may be negative. A shorter bar still has to mean a lower one.
+    lowest, highest = np.nanmin(errors), np.nanmax(errors)
+    zero = min(0, lowest - (highest - lowest) / 2) if lowest < 0 else 0
+    axes.barh(order, errors - zero, left=zero, color=colours, alpha=0.5)
     for place, row in enumerate(ranked):
         label = f"{row[metric]:.3g} in {row['time_ms']:.3g} ms"
         axes.annotate(label, (0.03, place), xycoords=("axes fraction", "data"), va="center")
