@@ -143,3 +143,13 @@ def test_a_comparison_does_not_replace_its_log(cli):
         found.save("log.csv")
     words = "compare solver=cfn-ao-indoor scene=log scene.path=log.csv output=. save=[log.csv]"
     assert "overwrite the input" in cli.error(*words.split())
+
+
+def test_a_model_or_calibration_replaces_no_capture(tmp_path):
+    capture = tmp_path / "capture.npz"
+    capture.write_bytes(b"samples")
+    with pytest.raises(unfold.InputError, match="no model"):
+        unfold.save(unfold.ROCS(2), capture)
+    with pytest.raises(unfold.InputError, match="no calibration"):
+        unfold.save_calibration(unfold.ULA(4), capture)
+    assert capture.read_bytes() == b"samples"

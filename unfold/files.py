@@ -10,6 +10,18 @@ from pathlib import Path
 from unfold.errors import InputError
 
 PRECIOUS = re.compile(rb'"format"\s*:\s*"unfold-(model|calibration)"')
+# A model or a calibration is JSON, so a file of such a name is someone's data.
+DATA_SUFFIXES = (
+    ".npz",
+    ".npy",
+    ".mat",
+    ".csv",
+    ".txt",
+    ".bin",
+    ".wav",
+    ".sigmf-data",
+    ".sigmf-meta",
+)
 # How much of a JSON file is searched for its format, which another tool may have moved.
 SEARCHED_BYTES = 2**26
 
@@ -85,3 +97,5 @@ def keep_copy(path: Path) -> Path:
 def _spare_precious(path: Path, kind: str | None) -> None:
     if (held := precious_kind(path)) not in (None, kind):
         raise InputError(f"that would overwrite the {held} {path}; choose another name")
+    if kind and not held and path.suffix.lower() in DATA_SUFFIXES and path.exists():
+        raise InputError(f"that would overwrite {path}, which is no {kind}; use a .json name")

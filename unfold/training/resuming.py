@@ -31,6 +31,8 @@ def of_seed(first: Path | None, repeat: int) -> Path | None:
 
 def resumable(path: str | Path) -> dict[str, Any]:
     """The document of a training checkpoint."""
+    if Path(path).name == "last.json" and not Path(path).exists():
+        raise InputError(f"there is no {path}, so nothing was saved to resume; start the run again")
     document = checkpoints.read(path)
     if not {"trainer", "config", "command"} <= document.keys():
         raise InputError(

@@ -63,6 +63,7 @@ class Budget:
     @classmethod
     def following(cls, steps: int, batch_size: int, given: Mapping[str, Any]) -> "Budget":
         """For a training of so many ``steps``, but with whatever the user has ``given``."""
+        checks.instance("tuning", given, Mapping, "a dictionary, such as {'steps': 40}")
         generations, given = steps // STEPS_PER_GENERATION, dict(given)
         cautious = given.pop("cautious", False)
         checks.instance("tuning.cautious", cautious, bool, "True or False")

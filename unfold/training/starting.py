@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
+from unfold.core.arguments import input_names
 from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.evaluation.models import RandomWeights, without_random_weights
 from unfold.evaluation.scores import headline
 from unfold.evaluation.trials import AnySolver, evaluate
-from unfold.models import checkpoints
+from unfold.models import checkpoints, shipped
 from unfold.models.plain import Plain
 from unfold.training import resuming
 from unfold.training.caller import Caller
@@ -67,7 +68,7 @@ class Plan:
         if isinstance(tuned, Solver):
             plan.rival = copy.deepcopy(tuned)
         elif tuned and tuned not in ("auto", "fit"):
-            plan.rival = checkpoints.load(tuned)
+            plan.rival = _named_rival(tuned, network)
         elif "tuned" in saved:
             plan.rival = checkpoints.build(saved["tuned"]).requires_grad_(False)
             plan.is_the_runs_own = True
@@ -84,6 +85,8 @@ class Plan:
                 caller.note(
                     "no hand-tuned model has this form and depth; tuned=fit searches for one"
                 )
+        if plan.twin is not None and not budget.steps:
+            caller.note("this run is too short to search, so nothing is tuned; set tuning.steps")
         return plan
 
     def carry_out(self, network: AnySolver, search: Search) -> AnySolver | None:
@@ -96,6 +99,17 @@ class Plan:
         if self.moves_start:
             take_best_start(network, search, rival)
         return rival if self.shows_rival else None
+
+
+def _named_rival(source: str | Path, network: AnySolver) -> AnySolver:
+    if not shipped.path_of(source) and not Path(source).exists():
+        raise InputError(f"tuned is auto, fit, null, a shipped name or a file; got {source}")
+    rival = checkpoints.load(source)
+    if not isinstance(network, Plain) and not input_names(type(rival)) & (
+        input_names(type(network)) - {"history"}
+    ):
+        raise InputError(f"tuned={source} is a {type(rival).__name__}, which solves other problems")
+    return rival
 
 
 def plain_twin(network: AnySolver) -> AnySolver:
