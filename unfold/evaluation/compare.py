@@ -257,6 +257,7 @@ def _runs(name: str, model: Any) -> list[AnySolver]:
 def _points(usual: _Point, sweep: Sweep) -> dict[Any, _Point]:
     names = [each.name for each in fields(usual)]
     for changes in sweep.points.values():
+        checks.instance("a sweep's point", changes, Mapping, "a dictionary such as {'scene': ...}")
         if unknown := changes.keys() - set(names):
             raise InputError(f"a sweep can change {', '.join(names)}; not {min(unknown)}")
     return {value: replace(usual, **changes) for value, changes in sweep.points.items()}
