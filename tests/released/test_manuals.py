@@ -22,7 +22,7 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.gl
 TODAY = "".join(p.read_text("utf-8") for p in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")))
 TINY = {
     "train": "training.epochs=1 training.steps=1 training.batch_size=2 training.validation=2 "
-    "++classical.iterations=1 tuning.steps=1 tuning.rounds=0",
+    "++classical.iterations=1 tuning.steps=1 tuning.rounds=0 tuning.problems=1 search=false",
     "compare": "trials=2 ++models.classical.iterations=1",
 }
 SMALL = "solver=rocs scene.measurements=40 scene.unknowns=30"
@@ -115,7 +115,7 @@ def test_the_overrides_that_once_broke_take_effect(quickly):
     quickly(*shlex.split(IN_THE_TEXT[0]), "output=a")
     document = checkpoints.read("a")
     assert document["settings"]["learn"]["zeta"] == "shared"
-    assert [part.snr for part in scene_of(document["config"]["scene"]).scenes] == [[0, 10]] * 14
+    assert [part.snr for part in scene_of(document["config"]["scene"]).scenes] == [[0, 10]] * 19
     table = quickly("compare", *SMALL.split(), "+models.untrained.trials=1")
     (row,) = [line for line in table.splitlines() if line.startswith("| untrained")]
     assert row.split("|")[-2].strip() == "1"

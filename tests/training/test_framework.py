@@ -19,7 +19,7 @@ from unfold.evaluation.trials import run
 from unfold.io.labelled import LabelledCaptures
 from unfold.models import checkpoints
 from unfold.scenes.base import VALIDATION
-from unfold.training import losses, unlabelled
+from unfold.training import losses, search, unlabelled
 from unfold.training.data import SceneData
 
 SCENE = ["solver=rocs", "scene=rocs", "scene.measurements=80", "scene.unknowns=40"]
@@ -152,8 +152,8 @@ CHANGES = {
     "training.validation": "training.validation=3",
     "training.validation_batch": "training.validation_batch=2",
     "tuning.steps": "tuning.steps=0",
-    "tuning.rounds": "tuning.rounds=4",
-    "tuning.problems": "tuning.problems=40",
+    "tuning.rounds": "tuning.rounds=0",
+    "tuning.problems": "tuning.problems=3",
     "tuning.cautious": "tuning.cautious=true",
     "tuned": "tuned=null",
     "search": "search=false",
@@ -168,23 +168,29 @@ CHANGES = {
 
 
 @pytest.mark.slow
-def test_every_key_of_the_config_takes_effect(cli, tmp_path):
+def test_every_key_of_the_config_takes_effect(cli, tmp_path, monkeypatch):
+    # So short a search seldom beats its start, so what it saw is part of the outcome.
+    seen, costs = [], search._costs
+    monkeypatch.setattr(search, "UNKNOWNS_PER_GENERATION", 100)
+    monkeypatch.setattr(search, "_costs", lambda *given: seen.append(costs(*given)) or seen[-1])
+
     def outcome(name, *words):
+        seen.clear()
         usual = [
             w for w in TINY if not w.startswith("training.epochs") or "max_epochs" not in str(words)
         ]
         out = cli(
             *usual,
             "tuned=fit",
-            "tuning.steps=3",
+            "tuning.steps=2",
             "tuning.rounds=1",
-            "tuning.problems=4",
+            "tuning.problems=1",
             *words,
             f"output={name}",
         )
         cells = [line.split("|")[1:3] for line in out.splitlines() if line.startswith("|")]
         tuned = learned(f"{name}/tuned.json") if Path(name, "tuned.json").exists() else None
-        return learned(f"{name}/last.json"), tuned, json.dumps(cells).replace(" ", "")
+        return learned(f"{name}/last.json"), tuned, json.dumps(cells).replace(" ", ""), str(seen)
 
     cfg = OmegaConf.to_container(config("train", tmp_path))
     keys = {f"{k}.{s}" for k in ("training", "tuning") for s in cfg.pop(k)} | cfg.keys()

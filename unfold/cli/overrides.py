@@ -26,7 +26,7 @@ PLAIN = ("fit", "auto", "classical", "printed")
 # Hydra's words for a sweep, which are no paths.
 SWEEPS = ("choice(", "range(", "glob(", "sort(", "shuffle(")
 # Any argument may be set below these, whether or not the config spells it out.
-OPEN = ("scene.", "solver.learn.", "models.untrained.")
+OPEN = ("loss.", "scene.", "solver.learn.", "models.untrained.")
 
 
 def key_of(override: str) -> str:

@@ -76,7 +76,7 @@ class Keeper(Checkpoint):
     def which(self, trainer: lightning.Trainer) -> str:
         """Where the best model comes from, in words."""
         special = {
-            START: "the start of the gradients, which no epoch beat",
+            START: "the starting model of the gradients, which no epoch beat",
             BEFORE_RESUMING: "the best before resuming",
             LAST_STEP: f"that of the last step, {trainer.global_step}",
         }
