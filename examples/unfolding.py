@@ -15,7 +15,7 @@ test = unfold.scenes.SparseScene(flips=0.1, shared_matrix=True).sample(64, seed=
 layers = range(1, learned.layers + 1)
 
 figure, (step, slope, error) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
-for (label, solver), colour in zip(solvers.items(), ("C1", "C4", "C0"), strict=True):
+for (label, solver), colour in zip(solvers.items(), ("#12b5cb", "#f9ab00", "#425066"), strict=True):
     history = solver(**test.inputs, history=True).history
     errors = [(result.x - test.truth["x"]).norm(dim=1).mean() for result in history]
     print(f"{label}: an error of {errors[-1]:.3f} after {len(errors)} steps")
@@ -26,7 +26,7 @@ for (label, solver), colour in zip(solvers.items(), ("C1", "C4", "C0"), strict=T
 
 full = (unfold.ROCS(5)(**test.inputs).x - test.truth["x"]).norm(dim=1).mean()
 print(f"the paper's: an error of {full:.3f} after 1,000 steps")
-error.axhline(full, color="C1", linestyle="--", label="the paper's, 1,000 steps")
+error.axhline(full, color="#12b5cb", linestyle="--", label="the paper's, 1,000 steps")
 step.set(title="step size η", xlabel="layer")
 slope.set(title="slope c", xlabel="layer")
 error.set(title="mean error", xlabel="layer")

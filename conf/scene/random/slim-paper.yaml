@@ -1,4 +1,4 @@
-# The whole range of the paper's figures, with the targets drawn at random.
+# The range of the paper's figures for tones, with the targets drawn at random.
 _target_: unfold.scenes.Mixture
 scenes:
   - &paper
@@ -16,4 +16,3 @@ scenes:
   - {<<: *paper, samples: 512, snr: [10, 24]}
   - {<<: *paper, samples: 256, off_grid: 0.2, snr: [5, 24]}
   - {<<: *paper, samples: [64, 128]}
-  - {<<: *paper, waveform: pmcw, samples: 15, chirps: 16, oversample: 3, targets: [4, 12], pairs: 0.0, varies: chirp, snr: [10, 20]}
