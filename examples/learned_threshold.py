@@ -50,6 +50,7 @@ for name, module in (("own-threshold", None), ("cnn", SpectrumCNN())):
         metrics=doa_metrics,
         epochs=EPOCHS,
         steps=30,
+        search=False,
         validation=64,
         validation_batch=64,
         learning_rates={"weights": 0.01} if module else {},

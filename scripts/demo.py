@@ -3,5 +3,5 @@
 from unfold.training.demo import demo
 
 if __name__ == "__main__":
-    print("Training for a minute or two.\n", flush=True)
+    print("Training for about three minutes.\n", flush=True)
     print(demo("runs/demo"))

@@ -8,24 +8,10 @@ out=runs/results
 MODELS=(ros rocs rocs-doa spice likes slim iaa slim-fast toybar cfn-ao cfn-ao-indoor)
 
 compare() { unfold compare "${@:2}" "output=$out/$1"; }
-train() { [ -e "$out/$1/comparison.png" ] || unfold train "${@:2}" tuned=null "output=$out/$1"; }
+train() { [ -e "$out/$1/comparison.png" ] || unfold train "${@:2}" search=false tuned=null "output=$out/$1"; }
 
-# Each paper's own iteration on its paper's scene: classical, hand-tuned and learned.
-paper() { compare "paper-$1" "solver=$1-paper" "${@:2}"; }
-paper-ros() {
-    paper ros 'scene.snr=[-6,12]' scene.jitter=0.5 trials=600 'budgets=[2]' models.classical-cut=null \
-        +models.classical.step=1.0 +models.classical.iterations=10
-}
-paper-rocs() { paper rocs scene.shared_matrix=true trials=300 batch_size=150 'budgets=[50,200]'; }
-paper-rocs-doa() { paper rocs-doa scene.jitter=0.5 trials=200 'budgets=[1]' +models.classical.iterations=100; }
-paper-slim() { paper slim trials=64 batch_size=16 'budgets=[50]'; }
-paper-toybar() {
-    paper toybar scene.jitter=0.5 trials=60 +models.classical.starts=8 models.classical-cut=null
-}
-paper-cfn-ao() {
-    paper cfn-ao trials=2000 batch_size=1000 'budgets=[18,24,30,40]'
-    compare paper-cfn-ao-anywhere solver=cfn-ao-paper scene.target=null trials=2000 batch_size=1000
-}
+# Each paper's own iteration over the range of its figures: classical, hand-tuned and learned.
+papers() { for name in ros rocs rocs-doa slim toybar cfn-ao; do sweep "$name-range"; done; }
 
 # The general networks on the papers' scenes.
 rung() { compare "ladder-$1" "solver=$1" models.classical-cut=null "${@:2}"; }
@@ -167,7 +153,7 @@ site() {
 }
 
 if [ $# -eq 0 ]; then
-    set -- {paper,ladder}-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
+    set -- papers ladder-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
         learning directions refined-directions sparse images ranges correlated threshold \
         rivals-{sparse,directions,magnitudes}
 fi
