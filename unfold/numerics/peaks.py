@@ -58,7 +58,7 @@ def lobe_centroids(
     inside = max_pool1d(occupied[:, None], 2 * bridge + 1, 1, bridge)[:, 0] > 0
     starts = inside & ~pad(inside, (1, 0))[:, :-1]
     if outline is not None:
-        starts = starts | (is_peak(-outline) & inside)
+        starts = starts | (is_peak(-outline, ends_meet=period is not None) & inside)
     labels = starts.cumsum(-1)
     first = positions[:, :1]
     if period is not None:
