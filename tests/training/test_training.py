@@ -71,10 +71,10 @@ def test_every_config_trains_and_made_its_shipped_model(name, tmp_path, monkeypa
     assert (script, words[0]) == ("scripts/train.py", f"solver={name}")
     assert (ROOT / f"checkpoints/{name}.json").stat().st_size < 16000
     default = config("train", tmp_path, *words)
-    assert all(
-        default[key] == document["config"][key]
-        for key in ("seed", "solver", "scene", "loss", "training")
-    )
+    # A model from before `training.problems` existed drew fresh ones, as its default does.
+    document["config"]["training"].setdefault("problems", None)
+    for key in ("seed", "solver", "scene", "loss", "training"):
+        assert default[key] == document["config"][key], key
     tiny = [
         "training.epochs=1",
         "training.steps=1",
@@ -91,7 +91,7 @@ def test_every_config_trains_and_made_its_shipped_model(name, tmp_path, monkeypa
 
 @pytest.mark.slow
 def test_a_killed_run_ends_where_an_unbroken_one_does(tmp_path):
-    words = [*SMALL, *SHORT[2:], "training.epochs=12", "training.steps=10"]
+    words = [*SMALL, *SHORT[2:], "training.epochs=12", "training.steps=10", "search=false"]
     process = subprocess.Popen(
         command("train", *words), cwd=tmp_path, env=environment(), stdout=subprocess.DEVNULL
     )
