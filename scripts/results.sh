@@ -50,7 +50,8 @@ learning() {
     for name in "${@:-${MODELS[@]}}"; do
         case $name in
             cfn-*) size=(trials=12800 batch_size=128) ;;
-            rocs*) size=(trials=960 batch_size=16) ;;
+            rocs-doa) size=(trials=480 batch_size=16) ;;
+            rocs) size=(trials=960 batch_size=16) ;;
             ros) size=(trials=360 batch_size=6) ;;
             *) size=(trials=160 batch_size=4) ;;
         esac

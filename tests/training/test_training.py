@@ -174,7 +174,10 @@ def test_a_sweep_runs_through_joblib(tmp_path):
 def test_a_mistake_in_an_override_has_no_traceback(tmp_path):
     done = shell("train", *SMALL, "scene.flips=0.9", cwd=tmp_path, check=False)
     assert done.returncode == 2
-    assert done.stderr.strip() == "error: flips is a share between 0 and 0.5, got 0.9"
+    started, watch, error = done.stderr.splitlines()
+    assert started.startswith("Training rocs in runs/rocs/")
+    assert watch == f"Watch it: tensorboard --logdir {started.split()[-1]}"
+    assert error == "error: flips is a share between 0 and 0.5, got 0.9"
 
 
 @pytest.mark.parametrize(
