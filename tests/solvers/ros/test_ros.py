@@ -68,3 +68,10 @@ def test_classical_mode_counts_the_papers_sources(snr):
 def test_the_read_outs_test_keeps_a_weak_source():
     scene = {"angles": (-20, 15), "magnitudes": (1, 0.25), "snr": 10}
     assert right_share(unfold.RoS(unfold.ULA(60), **QUICK), "missed", **scene) == 0
+
+
+@pytest.mark.parametrize(("sensors", "snr"), [(32, 5), (60, 10)])
+def test_the_read_out_drops_a_lone_sources_harmonics(sensors, snr):
+    scene = {"sensors": sensors, "sources": 1, "snr": snr, "threshold": "zero"}
+    solver = unfold.load("ros-paper", array=unfold.ULA(sensors))
+    assert right_share(solver, "count_right_pct", **scene) >= 90

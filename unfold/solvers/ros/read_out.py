@@ -13,9 +13,9 @@ from unfold.core.constants import Layer, active
 from unfold.numerics.thresholds import root
 from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
-from unfold.refine.directions.projections import explained, trace
+from unfold.refine.directions.projections import basis, explained, trace
 from unfold.solvers.ros.paper import mad_rule
-from unfold.solvers.ros.rows import HARMONIC
+from unfold.solvers.ros.rows import HARMONIC, harmonics
 
 
 def tested_sources(
@@ -34,6 +34,7 @@ def tested_sources(
         faint, is_there = overlooked(grid, linear, sines.detach(), valid, layer)
         sines, valid = torch.cat([sines, faint], 1), torch.cat([valid, is_there], 1)
         valid = standing_out(grid, linear, sines.detach(), valid, layer)
+    valid = valid & ~harmonics(problem.y, *basis(grid.array, sines.detach(), valid))
     order = (~valid).to(torch.int8).argsort(dim=1, stable=True)[:, :most]
     return sines.gather(1, order), valid.gather(1, order)
 
