@@ -151,6 +151,7 @@ CHANGES = {
     "training.learning_rates": "+training.learning_rates.slope=0.2",
     "training.validation": "training.validation=3",
     "training.validation_batch": "training.validation_batch=2",
+    "training.problems": "training.problems=2",
     "tuning.steps": "tuning.steps=0",
     "tuning.rounds": "tuning.rounds=0",
     "tuning.problems": "tuning.problems=3",
@@ -195,7 +196,7 @@ def test_every_key_of_the_config_takes_effect(cli, tmp_path, monkeypatch):
     cfg = OmegaConf.to_container(config("train", tmp_path))
     keys = {f"{k}.{s}" for k in ("training", "tuning") for s in cfg.pop(k)} | cfg.keys()
     # The other keys have tests of their own, or only name things.
-    assert keys - CHANGES.keys() == {"name", "output", "resume", "metrics", "depths"}
+    assert keys - CHANGES.keys() == {"name", "output", "resume", "metrics", "depths", "seeds"}
     usual, inner = (
         outcome("usual"),
         "+loss.loss={_target_:unfold.training.losses.sparse_loss,_partial_:true}",
