@@ -69,6 +69,8 @@ def test_a_form_lists_just_the_constants_that_its_iteration_reads(name, monkeypa
     kind = type(unfold.load(name))
     monkeypatch.setattr(kind, "objective", lambda *_: None)
     monkeypatch.setattr(kind, "terminate", lambda *_: None)
+    # RoS asks the schedule whether its second stage has to move, and else takes a shorter way.
+    monkeypatch.setattr("unfold.solvers.ros.searching.is_needed", lambda *_: True)
     for preset in kind.presets:
         rounds = {"inner_steps": 1} if name.startswith("ro") else {}
         solver, batch = prepare(name, "classical", 1, preset=preset, iterations=2, **rounds)
