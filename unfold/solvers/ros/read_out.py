@@ -27,26 +27,28 @@ def tested_sources(
     sources that share a run of rows.
     """
     linear, _ = problem.linearised()
+    covariance, snapshots = linear @ linear.mH, linear.shape[2]
     mass = spectrum.square() * grid.cell_weights(spectrum)
-    sines, mass = grid.lobes(mass, most, outline=grid.beam(linear))
-    valid = standing_out(grid, linear, sines.detach(), mass > 0, layer)
+    sines, mass = grid.lobes(mass, most, outline=root(grid.quadratic(covariance)))
+    valid = standing_out(grid, covariance, snapshots, sines.detach(), mass > 0, layer)
     if active(layer.add_level):
-        faint, is_there = overlooked(grid, linear, sines.detach(), valid, layer)
+        faint, is_there = overlooked(grid, covariance, sines.detach(), valid, layer)
         sines, valid = torch.cat([sines, faint], 1), torch.cat([valid, is_there], 1)
-        valid = standing_out(grid, linear, sines.detach(), valid, layer)
+        valid = standing_out(grid, covariance, snapshots, sines.detach(), valid, layer)
     valid = valid & ~harmonics(problem.y, *basis(grid.array, sines.detach(), valid))
     order = (~valid).to(torch.int8).argsort(dim=1, stable=True)[:, :most]
     return sines.gather(1, order), valid.gather(1, order)
 
 
-def standing_out(grid: Grid, linear: Tensor, sines: Tensor, valid: Tensor, layer: Layer) -> Tensor:
+def standing_out(
+    grid: Grid, covariance: Tensor, snapshots: int, sines: Tensor, valid: Tensor, layer: Layer
+) -> Tensor:
     """``(B, K)``: the heaviest lobe, and those that explain more than noise beside the others.
 
     A sidelobe fails, since its own source already explains it.
     """
-    sensors, snapshots = linear.shape[1:]
-    own, left, _, _ = explained(grid.array, linear @ linear.mH, sines, valid)
-    noise = trace(left) / (sensors - valid.sum(1, keepdim=True)).clamp_min(1)
+    own, left, _, _ = explained(grid.array, covariance, sines, valid)
+    noise = trace(left) / (grid.array.sensors - valid.sum(1, keepdim=True)).clamp_min(1)
     # Noise peaks `keep_level` standard deviations above its mean, and more for few snapshots.
     deviation = layer.keep_level / math.sqrt(snapshots)
     needed = noise * (1 + deviation + deviation**2 / 3) + layer.faintest * own.amax(1, keepdim=True)
@@ -55,14 +57,14 @@ def standing_out(grid: Grid, linear: Tensor, sines: Tensor, valid: Tensor, layer
 
 
 def overlooked(
-    grid: Grid, linear: Tensor, sines: Tensor, valid: Tensor, layer: Layer
+    grid: Grid, covariance: Tensor, sines: Tensor, valid: Tensor, layer: Layer
 ) -> tuple[Tensor, Tensor]:
     """The sine ``(B, 1)`` of the highest peak that the sources leave, and whether it is a source.
 
     Their lobes raise the paper's μ and σ, which can hide a faint source. So its rule is applied
     once more, without them.
     """
-    own, left, _, _ = explained(grid.array, linear @ linear.mH, sines, valid)
+    own, left, _, _ = explained(grid.array, covariance, sines, valid)
     beam = root(grid.quadratic(left))
     (mean, spread), (height, where) = mad_rule(beam), beam.max(1, keepdim=True)
     is_high = height > mean + layer.add_level * spread
