@@ -1,13 +1,19 @@
-"""The one-bit likelihood: a sign is right with probability Φ(margin)."""
+"""The likelihood of quantised samples, in units of the noise.
+
+A sign is right with probability ``Φ(margin)``. With more bits, a sample also lies within a *width*
+of the edge that it passed, which has the probability ``Φ(margin) - Φ(margin - width)``.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 # Below this, φ and Φ underflow in single precision and an asymptotic series takes over.
 _TAIL = -10.0
+# An edge this far away, or a density this many e-folds down, has no effect in any precision.
+_OUT_OF_REACH = 40.0
 
 
 def moderate_hazard(x: Tensor) -> Tensor:
@@ -62,9 +68,61 @@ def information(x: Tensor) -> Tensor:
     return hazard(x) * hazard(-x)
 
 
-def misfit(margins: Tensor) -> Tensor:
-    """``(B,)``: ``-Σ log Φ`` over all other axes, summed in double precision."""
+def misfit(margins: Tensor, widths: Tensor | None = None) -> Tensor:
+    """``(B,)``: minus the log likelihood over all other axes, summed in double precision."""
+    return -log_probability(margins, widths).flatten(1).sum(1, dtype=torch.float64)
+
+
+def log_probability(margins: Tensor, widths: Tensor | None = None) -> Tensor:
+    """Of each sample. Without ``widths`` they are signs."""
+    if widths is not None:
+        near, widths, _ = _reflected(margins, widths)
+        beyond = _share_beyond(near, widths, hazard(near), hazard(near - widths))
+        return log_probability(near) + (-beyond).log1p()
     # erfc is several times quicker than log_ndtr. The tail continues as the parabola it nears.
     near, beyond = margins.clamp_min(_TAIL), (_TAIL - margins).clamp_min(0)
-    logs = (torch.erfc(near * -math.sqrt(0.5)) / 2).log() - beyond * (beyond / 2 - _TAIL + 0.1)
-    return -logs.flatten(1).sum(1, dtype=torch.float64)
+    return (torch.erfc(near * -math.sqrt(0.5)) / 2).log() - beyond * (beyond / 2 - _TAIL + 0.1)
+
+
+class Interval(NamedTuple):
+    """Derivatives of :func:`log_probability`."""
+
+    slope: Tensor  # in the margin; for a sign, its hazard
+    curvature: Tensor  # minus the second derivative in the margin, in (0, 1)
+    widening: Tensor  # the slope in the width
+
+
+def interval(margins: Tensor, widths: Tensor | None = None) -> Interval:
+    """For ``widths`` above zero, which may be infinite. Without them the samples are signs."""
+    if widths is None:
+        slope = hazard(margins)
+        return Interval(slope, curvature(margins, slope), torch.zeros_like(slope))
+    near, widths, is_reflected = _reflected(margins, widths)
+    far = near - widths
+    of_near, of_far = hazard(near), hazard(far)
+    beyond = _share_beyond(near, widths, of_near, of_far)
+    odds, gap = beyond / (1 - beyond), of_far - of_near
+    own = curvature(near, of_near)
+    bend = own + odds * ((1 + odds) * gap.square() + own - curvature(far, of_far))
+    slope = of_near - odds * gap
+    return Interval(
+        torch.where(is_reflected, -slope, slope),
+        bend.clamp(0, 1),
+        torch.where(is_reflected, (1 + odds) * of_near, odds * of_far),
+    )
+
+
+def _reflected(margins: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The margin over the nearer edge, finite widths, and where that is the second edge.
+
+    The difference of two Φ near one would cancel, and its mirror image does not.
+    """
+    widths = torch.minimum(widths, 2 * margins.detach().abs() + _OUT_OF_REACH)
+    is_reflected = 2 * margins > widths
+    return torch.where(is_reflected, widths - margins, margins), widths, is_reflected
+
+
+def _share_beyond(near: Tensor, widths: Tensor, of_near: Tensor, of_far: Tensor) -> Tensor:
+    """``Φ(near - widths) / Φ(near)``, from the hazards at both edges."""
+    densities = (widths * (near - widths / 2)).clamp_min(-_OUT_OF_REACH).exp()
+    return (densities * of_near / of_far).clamp_max(1 - torch.finfo(near.dtype).eps)
