@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.core import checks
 from unfold.errors import InputError
 from unfold.numerics import probit, schur
 from unfold.numerics.schur import stack_parts
+from unfold.numerics.thresholds import ratio
 from unfold.physics.arrays import Array, DualULA, phasor
 from unfold.physics.planes import PlanarArray, shadow
 from unfold.physics.radars import Radar
@@ -47,8 +49,12 @@ def one_bit_doa(
     noise_std: Any,
     threshold: Any = None,
     elevations: Any = None,
+    edges: Any = None,
 ) -> Tensor:
-    """As :func:`doa`, for signs taken at a known ``threshold``. The noise level is unknown."""
+    """As :func:`doa`, for signs taken at a known ``threshold``. The noise level is unknown.
+
+    With ``edges``, as :func:`unfold.quantize` takes them, it is for a converter of more bits.
+    """
     angles, signals, sigma, shape = _sources(angles, signals, noise_std)
     sources = _Directions.at(array, angles, elevations, shape)
     field = array.level * array.response(sources.sines) @ signals
@@ -57,10 +63,12 @@ def one_bit_doa(
     )
     if threshold is not None and array.offsets:
         levels = levels + levels.new_tensor(array.offsets)[:, None]
-    margins = stack_parts(((field - levels) * math.sqrt(2) / sigma).mT)
+    told = _told(field, levels, math.sqrt(2) / sigma, edges, shape)
+    weights, pivots, of_scale = (stack_parts(each.mT) for each in told)
     rows = sources.jacobian(signals * math.sqrt(2) / sigma)
-    jacobian = torch.cat([rows, stack_parts(levels.mT)[:, :, None]], 2)
-    information = (jacobian * probit.information(margins)[:, :, None]) @ jacobian.mT
+    jacobian = torch.cat([rows, pivots[:, :, None]], 2)
+    information = (jacobian * weights[:, :, None]) @ jacobian.mT
+    information[..., -1, -1] += of_scale.sum(2)
     return sources.variances(information, shape)
 
 
@@ -78,10 +86,12 @@ def one_bit_tones(
     amplitudes: Any,
     noise_std: Any,
     threshold: Any = None,
+    edges: Any = None,
 ) -> Tensor:
     """``(..., K, 2)``: range and Doppler of point targets ``(..., K)``, in square bins.
 
     The noise level is unknown. With a single chirp, Doppler is unobservable and its bound infinite.
+    With ``edges`` it is for a converter of more bits.
     """
     ranges, heights, sigma, shape = _sources(
         range_bins, _complex("amplitudes", amplitudes)[..., None], noise_std
@@ -92,14 +102,15 @@ def one_bit_tones(
     levels = checks.threshold(threshold, field.view(*shape[:-1], *field.shape[1:])).reshape(
         field.shape
     )
-    weights = probit.information(stack_parts(((field - levels) * gain).flatten(1)))
+    told = (stack_parts(each.flatten(1)) for each in _told(field, levels, gain, edges, shape))
     centred = (heights * gain)[..., 0] * phasor(radar.middle_phase(ranges, dopplers))
     frames = torch.stack([ranges, dopplers, centred.real, centred.imag], 1)
     variances = []
-    for targets, level, weight in zip(frames, levels, weights, strict=True):
-        rows = target_jacobian(radar, targets, torch.float64)
-        jacobian = torch.cat([rows, stack_parts(level.flatten())[None]])
-        diagonal = schur.inverse((jacobian * weight) @ jacobian.T).diagonal()
+    for targets, weights, pivots, of_scale in zip(frames, *told, strict=True):
+        jacobian = torch.cat([target_jacobian(radar, targets, torch.float64), pivots[None]])
+        information = (jacobian * weights) @ jacobian.T
+        information[-1, -1] += of_scale.sum()
+        diagonal = schur.inverse(information).diagonal()
         variances.append(diagonal[: 2 * shape[-1]].view(2, -1).T)
     bound = torch.stack(variances).reshape(*shape, 2)
     if radar.chirps == 1:
@@ -124,6 +135,34 @@ def localisation(position: Any, transmitters: Any, receivers: Any, noise_std: An
         back = directions("receivers", receivers)
         jacobian = (jacobian[..., :, None, :] + back[..., None, :, :]).flatten(-3, -2)
     return _sigma(noise_std)[..., None, None].square() * schur.inverse(jacobian.mT @ jacobian)
+
+
+def _told(
+    field: Tensor, threshold: Tensor, gain: Tensor, edges: Any, shape: tuple[int, ...]
+) -> list[Tensor]:
+    """What each sample of a ``field`` ``(B, ., .)`` tells, with I and Q as the two parts.
+
+    These are the information on its mean, the threshold that a change of the ``gain`` seems to
+    move, and the information on the gain beyond that.
+    """
+    mean, levels = torch.view_as_real(field * gain), torch.view_as_real(threshold)
+    if edges is None:
+        weights = probit.information(mean - gain[..., None] * levels)
+        return [torch.view_as_complex(weights), threshold, torch.zeros_like(threshold)]
+    edges = checks.real("edges", edges).to(mean)
+    edges = checks.broadcast("edges", edges, (*shape[:-1], *field.shape[1:], edges.shape[-1]))
+    # An infinite edge is as good as one that no sample reaches.
+    ends = levels[..., None] + edges.reshape(*field.shape, 1, -1).nan_to_num(0, 1e30, -1e30)
+    margins = gain[..., None, None] * ends - mean[..., None]
+    densities = (-margins.square() / 2).exp() / math.sqrt(2 * math.pi)
+    chances = pad(pad(torch.special.ndtr(margins), (1, 0)), (0, 1), value=1).diff()
+    by_mean, by_gain = (pad(each, (1, 1)).diff() for each in (densities, densities * ends))
+    # A level this rare adds nothing, and its chance is lost to rounding.
+    rarity = torch.where(chances > 1e-13, 1 / chances, 0)
+    weights = (rarity * by_mean.square()).sum(-1)
+    pivots = ratio((rarity * by_mean * by_gain).sum(-1), weights)
+    of_scale = (rarity * (by_gain - pivots[..., None] * by_mean).square()).sum(-1)
+    return [torch.view_as_complex(each) for each in (weights, pivots, of_scale)]
 
 
 def _real(name: str, value: Any) -> Tensor:
