@@ -80,6 +80,21 @@ def _direction(text: str) -> Any:
     return angles[0] if len(angles) == 1 else angles
 
 
+def _bits(value: Any) -> int | tuple[int, ...]:
+    """One number for all channels, or a tuple with one for each."""
+    each = tuple(_whole(1, bits) for bits in ([value] if isinstance(value, Integral) else value))
+    if max(each) > 4:
+        raise ValueError
+    return each[0] if len(each) == 1 else each
+
+
+def _rising(values: Any) -> tuple[float, ...]:
+    numbers = tuple(map(_finite, values))
+    if isinstance(values, str) or not numbers or list(numbers) != sorted(set(numbers)):
+        raise ValueError
+    return numbers
+
+
 def _wholes(least: int) -> Kind:
     expected = f"a list of whole numbers from {least}"
     return Kind(expected, _listed(int), lambda values: tuple(_whole(least, v) for v in values))
@@ -93,6 +108,8 @@ SIZES = Kind(COUNTS.expected, _listed(lambda text: _whole(1, int(text))))
 POSITIVE = Kind("a finite number above zero", float, _positive)
 NUMBER = Kind("a number", _finite)
 NUMBERS = Kind("numbers separated by commas", _listed(_finite))
+RISING = Kind("numbers in rising order", _listed(_finite), _rising)
+BITS = Kind("a whole number from 1 to 4, or one for each channel", _listed(int), _bits)
 DIRECTION = Kind(NUMBERS.expected, _direction)
 POSITIONS = Kind("positions", _positions)
 ROLES = Kind("ROLE=COLUMN,...", lambda text: dict(_listed(lambda pair: pair.split("="))(text)))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from unfold.declarations import (
+    BITS,
     COUNT,
     COUNTS,
     DIRECTION,
@@ -15,6 +16,7 @@ from unfold.declarations import (
     NUMBERS,
     POSITIONS,
     POSITIVE,
+    RISING,
     ROLES,
     SIZES,
     TEXT,
@@ -25,7 +27,7 @@ from unfold.declarations import (
 
 Board = Literal["xwr12xx", "xwr14xx", "xwr16xx", "xwr18xx", "xwr22xx", "xwr68xx", "unknown"]
 Length = Literal["m", "km", "cm", "mm", "ft", "in"]
-Dither = Literal["auto", "zero", "gaussian", "uniform", "levels"]
+Dither = Literal["auto", "zero", "gaussian", "uniform", "levels", "clutter"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +120,16 @@ class SignOptions(VariableOptions):
     drop: Sequence[int] = option("Channels to leave out, from 0.", INDICES, "N,...", default=())
     skip_bad: bool = option("Leave out frames or snapshots that hold NaN.", default=False)
     quantize: bool = option(
-        "Pass full-precision samples through a one-bit converter.", default=False
+        "Pass full-precision samples through a converter, of one bit unless `bits=` is given.",
+        default=False,
     )
+    bits: int | Sequence[int] | None = option(
+        "The converter's, from 1 to 4, or those of each channel.", BITS, "N[,...]"
+    )
+    step: float | None = option(
+        "The distance between its edges, in the unit of the samples or the threshold.", POSITIVE
+    )
+    edges: Sequence[float] | None = option("Its edges, if they are not even.", RISING, "EDGE,...")
     unsigned: Literal["wrap", "offset", "keep"] | None = option(
         "How that reads unsigned words: wrap for 16-bit two's complement, offset for offset binary."
     )
@@ -132,7 +142,8 @@ class SampleOptions(SignOptions, FileOptions):
     title = "samples"
     dither: Dither | None = option(
         "The threshold that `quantize=True` draws if the capture has none. By default it is auto "
-        "for an image, and for an array gaussian, or zero with `sources=` or `band=`."
+        "for an image, and for an array gaussian, or zero with `sources=` or `band=`. For an "
+        "image, clutter follows what does not move."
     )
     seed: int = option("Of that threshold.", INDEX, default=0)
     conjugate: bool = option("For a rig with the opposite phase convention.", default=False)
