@@ -160,8 +160,13 @@ def _range_atoms(radar: Radar) -> np.ndarray:
 
 def _range_overlaps(radar: Radar) -> np.ndarray:
     """``(points per bin, range points)``: each atom of the first bin against all."""
-    first = torch.from_numpy(radar.range_bins()[: radar.oversample[0]])
-    return radar.to_range(radar.range_response(first)).numpy()
+    if isinstance(radar, PMCW):
+        spectra = np.fft.fft(first_chip(radar))
+        lags = np.fft.ifft(spectra[:, None] * spectra.conj())
+        return lags.swapaxes(1, 2).reshape(len(spectra), -1)
+    first = radar.range_bins()[: radar.oversample[0]]
+    tones = np.exp(2j * np.pi * np.outer(first, np.arange(radar.samples)) / radar.samples)
+    return np.fft.fft(tones, radar.grid_shape[1])
 
 
 def _doppler_overlaps(radar: Radar) -> np.ndarray:
