@@ -84,7 +84,7 @@ def find_targets(
 
 def _noise_level(noise_std: Tensor) -> Tensor:
     """The first antenna's, unless that is far from the others', as a faulty one's is."""
-    first, usual = noise_std[:, 0], noise_std.median(1).values
+    first, usual = noise_std[:, 0], noise_std.quantile(0.5, 1, interpolation="lower")
     return torch.where((first / usual).log2().abs() < 1, first, usual)
 
 
