@@ -144,7 +144,8 @@ class _Reader:
         values = np.where(bad, 1 + 1j if np.iscomplexobj(values) else 1, values)
         if self.converter.quantize or as_signs(values) is not None:
             converter = replace(self.converter, conjugate=False)
-            _, values, threshold = converter.signs(Chunk(first, values, threshold), self.tell)
+            signs = converter.signs(Chunk(first, values, threshold), self.tell)
+            values, threshold = signs.y, signs.threshold
             if threshold is not None and threshold.any():
                 share = np.vdot(threshold, values).real / np.vdot(threshold, threshold).real
                 values = values - share * threshold
