@@ -9,13 +9,14 @@ from unfold.core import arguments, checks
 from unfold.core.solver import Solver, seeded
 from unfold.errors import InputError
 from unfold.evaluation.trials import AnySolver, inference, run
+from unfold.models.checkpoints import NETWORKS_OWN
 from unfold.models.plain import Plain
 from unfold.models.weights import load_weights
 from unfold.scenes.base import Batch
 
 KINDS = ("classical", "cut", "untrained", "trained")
-# Arguments that the classical solver does not take over from a network.
-NETWORKS_OWN = ("front_end", "anchors", "back_projection", "thresholding", "tested")
+# A classical solver can have these, but a rival that stands for the paper must not.
+NOT_THE_PAPERS = ("front_end", "back_projection", "learn")
 
 
 def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
@@ -39,7 +40,7 @@ def variant(trained: AnySolver, kind: str, **overrides: Any) -> AnySolver:
     bare = copy.copy(trained)
     bare.settings = {k: v for k, v in trained.settings.items() if k not in trained.constants}
     if checks.choice("kind", kind, KINDS) in ("classical", "cut"):
-        for name in (*NETWORKS_OWN, "preset", "learn"):
+        for name in (*NETWORKS_OWN, *NOT_THE_PAPERS):
             bare.settings.pop(name, None)
         budget = {"iterations": trained.layers} if kind == "cut" else {}
         classical = bare.rebuilt(**{"mode": "classical"} | budget | overrides)

@@ -33,6 +33,8 @@ FORMAT = "unfold-model"
 VERSION = 4
 # A larger file is read only if it starts like a model, so a wrong path pulls in no capture.
 LARGEST_BYTES = 2**26
+# The settings that only a network has, and that its classical form leaves out.
+NETWORKS_OWN = ("preset", "anchors", "thresholding", "tested")
 
 
 def shipped() -> list[str]:
@@ -160,7 +162,7 @@ def build(document: Mapping[str, Any], **overrides: Any) -> Solver[Any, Any, Any
             # The classical solver has its own form, and nothing that was learned.
             weights = {}
             later = legacy.ADDED_IN_VERSION_2.get(document["solver"], ())
-            own = ("preset", "anchors", "thresholding", "tested", *later)
+            own = (*NETWORKS_OWN, *later)
             settings = {key: value for key, value in settings.items() if key not in own}
     if learned and overrides.get("layers", settings["layers"]) != settings["layers"]:
         if checks.count("layers", overrides["layers"]) < settings["layers"]:
