@@ -118,10 +118,15 @@ class Search:
 
     def best(self, models: Sequence[AnySolver]) -> AnySolver:
         """By the search's own measure, on the validation problems."""
-        if len(models) == 1:
-            return models[0]
-        errors = [self._errors_on(model, self.data.validation) for model in models]
-        return models[int(np.argmin(_costs(errors, self.budget.cautious)))]
+        return models[self.lowest([self.validated(m) for m in models]) if len(models) > 1 else 0]
+
+    def validated(self, model: AnySolver) -> list[Scores]:
+        """The scores of each batch of validation problems."""
+        return self._scores(model, self.data.validation)
+
+    def lowest(self, candidates: Sequence[list[Scores]]) -> int:
+        """Which candidate's scores are the best by the search's own measure."""
+        return int(np.argmin(self._costs(candidates)))
 
     def _evolved(self, start: AnySolver, moves: Moves, spread: float, steps: int) -> AnySolver:
         """``start`` after the best mixture of ``moves`` that ``steps`` generations find."""
@@ -144,8 +149,7 @@ class Search:
             points = [strategy.ask() for _ in range(strategy.population_size)]
             if self._generation == len(self.history):
                 problems = self._problems()
-                errors = [self._errors_on(moved(point), problems) for point in points]
-                costs = _costs(errors, self.budget.cautious)
+                costs = self._costs([self._scores(moved(point), problems) for point in points])
                 self.history.append((costs + PULL * np.square(points).mean(1)).tolist())
                 self.save()
             strategy.tell(list(zip(points, self.history[self._generation], strict=True)))
@@ -159,13 +163,16 @@ class Search:
         drawn = batches(data.scene, self.budget.problems, data.batch_size, seed)
         return [data.cast(batch) for batch in drawn]
 
-    def _errors_on(self, model: AnySolver, problems: Sequence[Batch]) -> list[float]:
+    def _scores(self, model: AnySolver, problems: Sequence[Batch]) -> list[Scores]:
         """Batch by batch, so that an easy scene of a mixture weighs as much as a hard one."""
         try:
-            scores = [evaluate(model, [batch], self.metrics, timing=False) for batch in problems]
+            return [evaluate(model, [batch], self.metrics, timing=False) for batch in problems]
         except torch.linalg.LinAlgError:  # Constants this wild are simply the worst.
             return []
-        return [error for each in scores for error in _errors(each)]
+
+    def _costs(self, candidates: Sequence[list[Scores]]) -> np.ndarray:
+        errors = [[error for each in own for error in _errors(each)] for own in candidates]
+        return _costs(errors, self.budget.cautious)
 
 
 def _knots(network: AnySolver, count: int) -> Moves:

@@ -7,14 +7,15 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from unfold.core.arguments import input_names
 from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.evaluation.models import RandomWeights, without_random_weights
-from unfold.evaluation.scores import headline
-from unfold.evaluation.trials import AnySolver, evaluate
+from unfold.evaluation.scores import headline, merge
+from unfold.evaluation.trials import AnySolver
 from unfold.models import checkpoints, shipped
 from unfold.models.plain import Plain
 from unfold.training import resuming
@@ -126,13 +127,12 @@ def plain_twin(network: AnySolver) -> AnySolver:
 
 def take_best_start(network: AnySolver, search: Search, tuned: AnySolver | None) -> None:
     """Move ``network`` to the best of itself, the tuned rival, and the later rounds."""
-
-    def error(model: AnySolver) -> float:
-        value = headline(evaluate(model, search.data.validation, search.metrics, False)).value()
-        return math.inf if math.isnan(value) else value
-
-    starts = [network] if tuned is None else [network, with_constants_of(network, tuned)]
-    best = min([*starts, *search.beyond_ramps(search.best(starts))], key=error)
+    models = [network] if tuned is None else [network, with_constants_of(network, tuned)]
+    scores = [search.validated(model) for model in models]
+    later = search.beyond_ramps(models[search.lowest(scores)])
+    scores += [search.validated(model) for model in later]
+    errors = [headline(merge(each)).value() if each else math.inf for each in scores]
+    best = [*models, *later][np.argmin(np.nan_to_num(errors, nan=math.inf))]
     # Only the parameters move, since they are all that DDP hands to the other processes.
     with torch.no_grad():
         for own, found in zip(network.parameters(), best.parameters(), strict=True):
