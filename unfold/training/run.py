@@ -263,7 +263,7 @@ class _Sitting:
 
         search = Search(self.data, self.module.metrics, plan.budget, plan.history, save)
         tuned = plan.carry_out(self.solver.to(self.trainer.strategy.root_device), search)
-        if tuned is not None and plan.is_the_runs_own:
+        if tuned is not None and plan.owns_rival:
             # It travels inside every checkpoint, as the best model does.
             tuned.training_seconds = tuned.training_seconds or self.watch.read()
             self.made["tuned"] = checkpoints.describe(tuned)

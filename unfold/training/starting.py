@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from unfold.training.caller import Caller
 from unfold.training.search import Budget, Search
 
 
-@dataclass
+@dataclass(frozen=True)
 class Plan:
     """What a sitting has to search for.
 
@@ -32,20 +33,18 @@ class Plan:
         rival: The hand-tuned model that is at hand, if any.
         twin: If the rival is searched for, the network in its form.
         moves_start: Whether the network starts from what the search finds.
-        is_the_runs_own: Whether the rival was found by this run, and so is saved with it.
+        owns_rival: Whether the rival was found by this run, and so is saved with it.
         shows_rival: False if the user wants no such row.
-        is_resuming_steps: Whether the gradient steps have begun in an earlier sitting.
-        history: The generations that an interrupted search had finished.
+        saved: The checkpoint that the sitting resumes, or nothing.
     """
 
     budget: Budget
-    rival: AnySolver | None = None
-    twin: AnySolver | None = None
-    moves_start: bool = False
-    is_the_runs_own: bool = False
-    shows_rival: bool = True
-    is_resuming_steps: bool = False
-    history: list[list[float]] = field(default_factory=list)
+    rival: AnySolver | None
+    twin: AnySolver | None
+    moves_start: bool
+    owns_rival: bool
+    shows_rival: bool
+    saved: Mapping[str, Any]
 
     @classmethod
     def of(
@@ -58,37 +57,42 @@ class Plan:
         caller: Caller,
     ) -> "Plan":
         """From the arguments of ``train``, and the checkpoint that it resumes, if any."""
-        plan = cls(budget, shows_rival=bool(tuned))
-        plan.is_resuming_steps = saved.get("trainer") is not None
-        if isinstance(network, Plain) and tuned != "fit":  # It has no constants to search for.
-            search, tuned = False, None if tuned == "auto" else tuned
-        plan.moves_start = search and budget.steps > 0 and not plan.is_resuming_steps
         if progress := saved.get("search"):
             resuming.check_unchanged({"tuning": progress["budget"]}, {"tuning": asdict(budget)})
-            plan.history = progress["history"]
-        if isinstance(tuned, Solver):
-            plan.rival = copy.deepcopy(tuned)
-        elif tuned and tuned not in ("auto", "fit"):
-            plan.rival = _named_rival(tuned, network)
+        has_constants = not isinstance(network, Plain)
+        moves_start = search and has_constants and budget.steps > 0 and not saved.get("trainer")
+        rival = twin = None
+        is_given = bool(tuned) and tuned not in ("auto", "fit")
+        if is_given:
+            rival = _given_rival(tuned, network)
         elif "tuned" in saved:
-            plan.rival = checkpoints.build(saved["tuned"]).requires_grad_(False)
-            plan.is_the_runs_own = True
-        else:
-            if tuned == "auto":
-                plan.rival = checkpoints.tuned_for(network, *caller.tuned_rivals())
-            try:
-                if tuned == "fit" or plan.moves_start:
-                    plan.twin, plan.is_the_runs_own = plain_twin(network), True
-            except RandomWeights:
-                if tuned == "fit":
-                    raise
-            if tuned == "auto" and plan.rival is None and plan.twin is None:
+            rival = checkpoints.build(saved["tuned"]).requires_grad_(False)
+        elif tuned == "fit":
+            twin = plain_twin(network)
+            if not budget.steps:
+                caller.note(
+                    "this run is too short to search, so nothing is tuned; set tuning.steps"
+                )
+        elif has_constants:
+            rival = checkpoints.tuned_for(network, *caller.tuned_rivals()) if tuned else None
+            with suppress(RandomWeights):
+                twin = plain_twin(network) if moves_start else None
+            if tuned and rival is None and twin is None:
                 caller.note(
                     "no hand-tuned model has this form and depth; tuned=fit searches for one"
                 )
-        if plan.twin is not None and not budget.steps:
-            caller.note("this run is too short to search, so nothing is tuned; set tuning.steps")
-        return plan
+        owns_rival = not is_given and (twin is not None or "tuned" in saved)
+        return cls(budget, rival, twin, moves_start, owns_rival, bool(tuned), saved)
+
+    @property
+    def is_resuming_steps(self) -> bool:
+        """Whether the gradient steps have begun in an earlier sitting."""
+        return self.saved.get("trainer") is not None
+
+    @property
+    def history(self) -> list[list[float]]:
+        """The generations that an interrupted search had finished."""
+        return self.saved.get("search", {}).get("history", [])
 
     def carry_out(self, network: AnySolver, search: Search) -> AnySolver | None:
         """Search, and move ``network`` to its start. Returns the rival to show."""
@@ -102,7 +106,9 @@ class Plan:
         return rival if self.shows_rival else None
 
 
-def _named_rival(source: str | Path, network: AnySolver) -> AnySolver:
+def _given_rival(source: Any, network: AnySolver) -> AnySolver:
+    if isinstance(source, Solver):
+        return copy.deepcopy(source)
     if not shipped.path_of(source) and not Path(source).exists():
         raise InputError(f"tuned is auto, fit, null, a shipped name or a file; got {source}")
     rival = checkpoints.load(source)
