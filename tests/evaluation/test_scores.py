@@ -30,6 +30,13 @@ def test_the_interval_over_seeds_is_students():
     assert score.interval() == pytest.approx(expected, rel=0.01)
 
 
+def test_an_interval_over_two_seeds_holds_only_possible_values():
+    values = torch.tensor([[0.2], [0.8]]).expand(2, 30)
+    assert Score(values).interval()[0] == Score(values, "rms").interval()[0] == 0
+    assert Score(values, "percent").interval() == (0, 100)
+    assert Score(values - 0.5).interval()[0] < -3
+
+
 @pytest.mark.parametrize("seeds", [1, 3])
 def test_equal_models_differ_in_about_one_comparison_in_twenty(seeds):
     rng = np.random.default_rng(0)

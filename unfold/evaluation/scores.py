@@ -41,7 +41,12 @@ class Score(NamedTuple):
 
     def interval(self) -> tuple[float, float]:
         """A 95 % interval for :meth:`value`, over the draw of the problems and of the seeds."""
-        return _middle(self._draws())
+        draws = self._draws()
+        # Student's law for a few seeds is wide enough to pass what the metric can be.
+        if self.summary != "db" and not (self._by_seed() < 0).any():
+            is_share = self.summary == "percent" and not (self._by_seed() > 1).any()
+            draws = draws.clip(0, 100 if is_share else None)
+        return _middle(draws)
 
     def without_worst(self) -> float | None:
         """The value without the problem that makes up over half of the sum, if there is one."""
