@@ -67,7 +67,7 @@ def test_latex_is_a_booktabs_table_with_its_text_escaped(swept, tmp_path):
     assert lines[:3] == [
         r"\begin{tabular}{llrr}",
         r"\toprule",
-        r"value & model & error & time ms \\",
+        r"Flips & Model & Error & Time per problem (ms) \\",
     ]
     assert lines.count(r"\midrule") == 2
     assert r"long\_1\%" in lines[4]

@@ -40,7 +40,7 @@ Models = Mapping[str, nn.Module | Sequence[nn.Module] | Bound]
 MARK = ".unfold-compare"
 # The curves by layer keep every step's result, so they use no more problems than this.
 CURVE_PROBLEMS = 16
-TEXTS = {".tex": report.latex, ".md": report.markdown}
+TEXTS = (".tex", ".md")
 PICTURES = (".pdf", ".svg", ".png")
 SUFFIXES = (*TEXTS, ".csv", *PICTURES)
 
@@ -80,6 +80,7 @@ class Comparison:
     _draw: Callable[[], Figure] = field(repr=False)
     _scores: Mapping[Any, Mapping[str, Scores]] = field(default_factory=dict, repr=False)
     _inputs: Sequence[Path] = field(default=(), repr=False)
+    _swept: str = field(default="value", repr=False)
 
     def table(self, columns: Sequence[str] | None = None) -> str:
         """The rows as Markdown. Three metrics show their intervals, or all chosen ``columns``."""
@@ -113,7 +114,8 @@ class Comparison:
         """
         suffix = check_destination(path, SUFFIXES, self._inputs).suffix.lower()
         if suffix in TEXTS:
-            text = TEXTS[suffix](self.rows, columns)
+            is_tex = suffix == ".tex"
+            text = report.latex(self.rows, columns, self._swept) if is_tex else self.table(columns)
             with atomic(path) as temporary:
                 temporary.write_text(f"{text}\n", "utf-8")
         elif columns is not None:
@@ -322,7 +324,8 @@ def _single(
 def _swept(rows: list[Row], sweep: Sweep, board: Board | None) -> Comparison:
     _value, _model, headline_error, *_ = next(row for row in rows if "time_ms" in row)
     metrics = list(sweep.metrics) or [headline_error]
-    outcome = Comparison(rows, [], [], partial(plots.sweep, rows, sweep.label, metrics, sweep.log))
+    draw = partial(plots.sweep, rows, sweep.label, metrics, sweep.log)
+    outcome = Comparison(rows, [], [], draw, _swept=sweep.label)
     if board is None:
         return outcome
     figure, values = outcome.plot(), list(sweep.points)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from unfold.evaluation.style import look
+from unfold.evaluation.style import LABELS, look
 from unfold.evaluation.tables import Row
 from unfold.files import atomic
 from unfold.scenes.base import Batch
@@ -20,24 +20,6 @@ from unfold.scenes.base import Batch
 FLOOR_DB = -50
 # The width of an IEEE column in inches, and the size of its figures' labels in points.
 COLUMN, TYPE = 3.5, 8
-AXIS_LABELS = {
-    "all_within_pct": "trials with all sources right (%)",
-    "amplitude_nmse_db": "amplitude NMSE (dB)",
-    "angle_mse_db": "angle MSE (dB of degrees²)",
-    "angle_rmse_deg": "angle RMSE (degrees)",
-    "count_right_pct": "count right (%)",
-    "error_beams": "error with misses charged (beamwidths)",
-    "error_db": "image error (dB)",
-    "error_deg": "error with misses charged (degrees)",
-    "found": "targets found",
-    "found_rmse_deg": "angle RMSE of the sources found (degrees)",
-    "frames_right_pct": "frames with just their sources (%)",
-    "magnitude_mse_db": "magnitude MSE (dB)",
-    "range_mse_db": "frequency MSE (dB of bins²)",
-    "rmse": "RMSE (m)",
-    "sidelobe_db": "sidelobe power (dB)",
-    "time_ms": "ms per problem",
-}
 
 
 class Sheet(Figure):
@@ -124,7 +106,7 @@ def _dots(axes: Axes, rows: Sequence[Row], metric: str) -> None:
             axes.plot(row[metric], place, **style, markersize=5)
             drawn += ends
     axes.set_yticks(range(len(names)), names)
-    axes.set(xlabel=AXIS_LABELS.get(metric, metric), xscale=_scale(metric, drawn))
+    axes.set(xlabel=LABELS.get(metric, metric), xscale=_scale(metric, drawn))
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.margins(x=0.1)
 
@@ -175,7 +157,7 @@ def verdict(
                 label, colour = f"classical, {row['steps']:.0f} steps", look("classical")["color"]
                 depth.axhline(row[metric], color=colour, linestyle="--", linewidth=1, label=label)
         scale = _scale(metric, [error for errors in curves.values() for error in errors])
-        depth.set(xlabel="layer", ylabel=AXIS_LABELS.get(metric, metric), yscale=scale)
+        depth.set(xlabel="layer", ylabel=LABELS.get(metric, metric), yscale=scale)
         depth.xaxis.set_major_locator(MaxNLocator(integer=True))
     if title:
         figure.suptitle(title, fontsize=TYPE, wrap=True)
@@ -201,7 +183,7 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
                 low, high = ([row[f"{metric}_{end}"] for row in points] for end in ("low", "high"))
                 axes.vlines(x, low, high, line.get_color(), linewidth=0.7)
         scale = _scale(metric, [row[metric] for row in rows if metric in row])
-        axes.set(ylabel=AXIS_LABELS.get(metric, metric), yscale=scale)
+        axes.set(ylabel=LABELS.get(metric, metric), yscale=scale)
     if log:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
@@ -219,7 +201,7 @@ def tradeoff(rows: Sequence[Row], metric: str) -> Figure:
     for name in names:
         points = [(row["time_ms"], row[metric]) for row in rows if row["model"] == name]
         axes.plot(*zip(*points, strict=True), **_line(name, names))
-    axes.set(xlabel=AXIS_LABELS["time_ms"], ylabel=AXIS_LABELS.get(metric, metric))
+    axes.set(xlabel=LABELS["time_ms"], ylabel=LABELS.get(metric, metric))
     axes.set(xscale=_scale("time_ms", [row["time_ms"] for row in rows]))
     axes.set(yscale=_scale(metric, [row[metric] for row in rows]))
     return _finished(figure)

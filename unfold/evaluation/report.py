@@ -8,6 +8,7 @@ from typing import Any
 from unfold.errors import InputError
 from unfold.evaluation import tables
 from unfold.evaluation.scores import Scores, difference, headline, ranked
+from unfold.evaluation.style import LABELS
 
 Row = dict[str, Any]
 # What a row adds to the name of a column, for what it knows about that column's figure.
@@ -15,7 +16,7 @@ DETAILS = ("low", "high", "without_worst", "missing")
 # Unless the columns are chosen, so many metrics show their intervals. More would fit no screen.
 WITH_INTERVALS = 3
 TEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-TEX |= {"<": "$<$", ">": "$>$", "|": "$|$"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
+TEX |= {"²": "$^2$", "<": "$<$", ">": "$>$", "|": "$|$"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
 
 
 def rows_of(scores: Mapping[str, Scores]) -> list[Row]:
@@ -60,8 +61,13 @@ def markdown(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = 
     return "\n\n".join([tables.markdown(cells), *notes])
 
 
-def latex(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> str:
-    """The same as a ``tabular`` for the package booktabs, with the best model in bold."""
+def latex(
+    rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None, swept: str = "value"
+) -> str:
+    """The same as a ``tabular`` for the package booktabs, with the best model in bold.
+
+    ``swept`` heads the column of a sweep's values.
+    """
     cells, notes = _cells(rows, columns)
     names, marked = list(cells[0]), {"†": r"$^\dagger$", "‡": r"$^\ddagger$"}
 
@@ -80,7 +86,8 @@ def latex(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = Non
 
     alignment = "".join("l" if name in ("value", "model") else "r" for name in names)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
-    lines += [" & ".join(text(name.replace("_", " ")) for name in names) + r" \\"]
+    heads = [(LABELS | {"value": swept}).get(name, name.replace("_", " ")) for name in names]
+    lines += [" & ".join(text(head[:1].upper() + head[1:]) for head in heads) + r" \\"]
     for index, (row, shown) in enumerate(zip(rows, cells, strict=True)):
         if not index or row.get("value") != rows[index - 1].get("value"):
             lines.append(r"\midrule")

@@ -1,4 +1,4 @@
-"""How each model is drawn, so that it looks the same in every figure, also in greyscale."""
+"""How models are drawn and figures named, so that each looks the same in every figure."""
 
 import zlib
 from collections.abc import Sequence
@@ -46,6 +46,28 @@ COLOURS = ("C2", "C3", "C5", "C6", "C8", "C9", "navy", "olive", "teal", "indigo"
 MARKERS = "os^Dv<>pP*Xh"
 # The forms of one algorithm share its colour and marker, and differ in their lines.
 FORMS = {"-classical": "--", "-tuned": "-.", "-unfolded": "-"}
+# What an axis, or a column of a typeset table, calls each figure.
+LABELS = {
+    "all_within_pct": "trials with all sources right (%)",
+    "amplitude_nmse_db": "amplitude NMSE (dB)",
+    "angle_mse_db": "angle MSE (dB of degrees²)",
+    "angle_rmse_deg": "angle RMSE (degrees)",
+    "count_right_pct": "count right (%)",
+    "error_beams": "error with misses charged (beamwidths)",
+    "error_db": "image error (dB)",
+    "error_deg": "error with misses charged (degrees)",
+    "found": "targets found",
+    "found_rmse_deg": "angle RMSE of the sources found (degrees)",
+    "frames_right_pct": "frames with just their sources (%)",
+    "magnitude_mse_db": "magnitude MSE (dB)",
+    "mflops": "MFLOP",
+    "range_mse_db": "frequency MSE (dB of bins²)",
+    "rmse": "RMSE (m)",
+    "sidelobe_db": "sidelobe power (dB)",
+    "time_ms": "time per problem (ms)",
+    "training_s": "training (s)",
+    "vs_best": "above the best",
+}
 
 
 def look(name: str, others: Sequence[str] = ()) -> dict[str, Any]:
