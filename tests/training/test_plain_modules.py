@@ -70,6 +70,23 @@ def test_a_module_trains_and_comes_back_as_itself():
     assert trained["training_s"] == run.model.training_seconds > 0
 
 
+class Halving(nn.Module):
+    """Each layer halves what is left of the way to the answer."""
+
+    def forward(self, b, history=False):
+        results = [{"x": 2 * b * (1 - 0.5**depth)} for depth in (1, 2, 3)]
+        return results[-1] | ({"history": results} if history else {})
+
+
+def test_a_module_that_takes_history_has_a_curve_by_layer():
+    outcome = unfold.compare({"mine": Halving(), "flat": Net()}, Doubling(), metrics=error)
+    (curve,) = outcome.plot().axes[-1].lines
+    errors = curve.get_ydata()
+    assert np.divide(errors, errors[0]) == pytest.approx([1, 1 / 4, 1 / 16])
+    with pytest.raises(unfold.InputError, match="Net has no history"):
+        unfold.train(Net, Doubling(), loss=lambda r, b, history: 0, metrics=error, **QUICK)
+
+
 def test_seeds_share_their_validation_and_resume_one_by_one(no_report):
     scene = Doubling()
     whole = train(Net, scene, seeds=3, seed=5, output="whole")

@@ -1,5 +1,7 @@
 """Learned rivals for sparse recovery. Each is a plain module, and belongs to one matrix."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity, normalize
@@ -35,9 +37,13 @@ class ForOneMatrix(nn.Module):
         self.register_buffer("first_column", matrix[:, 0].clone())
 
     def forward(
-        self, y: checks.Data, matrix: Tensor | None = None, sparsity: int | None = None
-    ) -> dict[str, Tensor]:
-        """``x`` at unit norm, for signs ``(..., M)``.
+        self,
+        y: checks.Data,
+        matrix: Tensor | None = None,
+        sparsity: int | None = None,
+        history: bool = False,
+    ) -> dict[str, Any]:
+        """``x`` at unit norm, for signs ``(..., M)``, and with ``history`` that of each layer.
 
         ``matrix`` is only checked. Outside training, all but the ``sparsity`` largest entries
         are dropped, since the solvers that this competes with are told that number too.
@@ -49,14 +55,20 @@ class ForOneMatrix(nn.Module):
             column = checks.real("matrix", matrix, known.device)[..., 0]
             if column.shape != known.shape or cosine_similarity(column, known, dim=0) < 0.7:
                 raise self._other_matrix()
-        x = self.estimate(y)
+        result = self._read_out(self.estimate(y), sparsity)
+        if history:
+            depths = range(1, self.layers + 1)
+            result["history"] = [self._read_out(self.estimate(y, n), sparsity) for n in depths]
+        return result
+
+    def _read_out(self, x: Tensor, sparsity: int | None) -> dict[str, Any]:
         if sparsity and not self.training:
             largest = x.abs().topk(sparsity).indices
             x = torch.zeros_like(x).scatter(-1, largest, x.gather(-1, largest))
         return {"x": normalize(x, dim=-1)}
 
-    def estimate(self, y: Tensor) -> Tensor:
-        """The vector at any scale."""
+    def estimate(self, y: Tensor, layers: int | None = None) -> Tensor:
+        """The vector at any scale, after all layers or the first ``layers``."""
         raise NotImplementedError
 
     def _other_matrix(self) -> InputError:
@@ -89,11 +101,11 @@ class LISTA(ForOneMatrix):
         chance = unit.norm(dim=0) / len(unit) ** 0.5
         self.log_thresholds = nn.Parameter(chance.clamp_min(1e-9).log().repeat(layers, 1))
 
-    def estimate(self, y: Tensor) -> Tensor:
+    def estimate(self, y: Tensor, layers: int | None = None) -> Tensor:
         """Run the layers from zero."""
         drives = [y @ weights / y.shape[-1] ** 0.5 for weights in self.filters()]
         x, inhibitions = torch.zeros_like(drives[0]), self.inhibitions()
-        for index, threshold in enumerate(self.log_thresholds.exp()):
+        for index, threshold in enumerate(self.log_thresholds[:layers].exp()):
             own = index % len(drives)
             field = drives[own] + x @ inhibitions[own]
             x = field.sign() * (field.abs() - threshold).relu()
@@ -124,11 +136,11 @@ class LoRDNet(ForOneMatrix):
         ones = matrix.new_ones(layers, matrix.shape[1])
         self.factors = Weights(ones if diagonal else ones.diag_embed())
 
-    def estimate(self, y: Tensor) -> Tensor:
+    def estimate(self, y: Tensor, layers: int | None = None) -> Tensor:
         """Run the layers from zero."""
         surrogate = self.surrogate()
         x = y.new_zeros(*y.shape[:-1], surrogate.shape[1])
-        for factor in self.factors():
+        for factor in self.factors()[:layers]:
             ascent = (y * hazard(y * (x @ surrogate.T))) @ surrogate
             x = x + (ascent * factor**2 if factor.ndim == 1 else ascent @ factor @ factor.T)
         return x

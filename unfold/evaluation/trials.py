@@ -32,7 +32,7 @@ def batches(scene: Scene, trials: int, size: int, seed: tuple[int, ...]) -> Iter
 def run(solver: AnySolver, batch: Batch, history: bool = False) -> Any:
     """Solve a batch. A solver is given the inputs it takes; a full-precision one gets no signs."""
     if isinstance(solver, Plain):
-        return solver(batch.setup | batch.inputs)
+        return solver(batch.setup | batch.inputs, history)
     if solver.front_end is not None:
         inputs, setup = solver.front_end(batch.truth, batch.setup)
         batch = Batch(batch.inputs | inputs, batch.truth, setup)
@@ -101,21 +101,23 @@ class Curves(NamedTuple):
 
 def by_layer(solver: AnySolver, problems: Iterable[Batch], metrics: Metrics) -> Curves:
     """Follow a solver through its steps, and on through those of a second stage."""
-    if isinstance(solver, Plain):
+    if isinstance(solver, Plain) and not solver.has_history:
         return Curves([], [])
     first, *later = solver.second_stages() or [solver]
-    layers: list[list[Scores]] = [[] for _ in range(solver.budget + len(later))]
+    by_batch = []
     with inference(solver):
         for batch in (batch.to(solver.device) for batch in problems):
             results = run(first, batch, history=True).history
             results += results[-1:] * (solver.budget - len(results))
             results += [run(view, batch) for view in later]
-            for result, parts in zip(results, layers, strict=True):
-                known = {} if result.objective is None else {"objective": Score(result.objective)}
-                parts.append(scored(metrics, result, batch) | known)
-    merged = [merge(parts) for parts in layers]
+            by_batch.append([scored(metrics, each, batch) | _objective(each) for each in results])
+    merged = [merge(parts) for parts in zip(*by_batch, strict=True)]
     objectives = [scores["objective"].value() for scores in merged if "objective" in scores]
     return Curves([headline(scores).value() for scores in merged], objectives)
+
+
+def _objective(result: Any) -> Scores:
+    return {} if result.objective is None else {"objective": Score(result.objective)}
 
 
 def timed(call: Callable[[], Any], device: torch.device) -> tuple[Any, float]:

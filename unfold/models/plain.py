@@ -37,12 +37,19 @@ class Plain(Solver[Any, Any, Any]):
         """None but the module's, which is saved and copied whole among the settings."""
         return {}
 
-    def forward(self, offered: Mapping[str, Any]) -> Fields:
+    @property
+    def has_history(self) -> bool:
+        """Whether the module can be asked for each layer's result."""
+        return "history" in inspect.signature(self.module.forward).parameters
+
+    def forward(self, offered: Mapping[str, Any], history: bool = False) -> Fields:
         """Call the module with those of a batch's inputs and setup that it names."""
         name, given = type(self.module).__name__, {}
         for key, parameter in inspect.signature(self.module.forward).parameters.items():
             if key in offered:
                 given[key] = offered[key]
+            elif key == "history":
+                given[key] = history
             elif parameter.kind is parameter.VAR_KEYWORD:
                 given |= offered
             elif (
@@ -52,14 +59,25 @@ class Plain(Solver[Any, Any, Any]):
                     f"{name}.forward takes {key!r}, which the scene does not give; "
                     f"name its arguments after the scene's: {', '.join(offered)}"
                 )
-        returned = self.module(**given)
+        result = self._as_result(self.module(**given))
+        if history:
+            if not self.has_history or not isinstance(result.history, list):
+                raise InputError(
+                    f"{name} has no history; let its forward take history=False, and if that is "
+                    "True, also return `history`, a list of each layer's result"
+                )
+            result.history = [self._as_result(each) for each in result.history]
+        return result
+
+    def _as_result(self, returned: Any) -> Fields:
         fields = returned._asdict() if hasattr(returned, "_asdict") else returned
         fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
         batched = [value for value in fields.values() if isinstance(value, Tensor) and value.ndim]
         if not batched:
             raise InputError(
-                f"{name}.forward gave a {type(returned).__name__} with no named tensor; return a "
-                'dictionary of what the loss and the metrics read, such as {"x": x}'
+                f"{type(self.module).__name__}.forward gave a {type(returned).__name__} with no "
+                "named tensor; return a dictionary of what the loss and the metrics read, such as "
+                '{"x": x}'
             )
         result = Fields()
         vars(result).update(fields)

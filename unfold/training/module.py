@@ -29,8 +29,6 @@ def mean_loss(solver: AnySolver, loss: Loss, batch: Batch) -> Tensor:
     """The loss of a batch. A loss with a ``history`` argument is given every layer's result."""
     if "history" not in inspect.signature(loss).parameters:
         return loss(run(solver, batch), batch).mean()
-    if isinstance(solver, Plain):
-        raise InputError("a plain module has no history; return the layers' results as a field")
     result = run(solver, batch, history=True)
     return loss(result, batch, history=result.history).mean()  # type: ignore[call-arg]
 
