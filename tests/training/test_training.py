@@ -55,6 +55,12 @@ def test_a_seed_decides_the_run_and_the_runs_share_their_charts(tmp_path):
         trained(runs[0], f"resume={runs[0]}/model.json")
 
 
+def test_a_run_that_saved_nothing_cannot_be_resumed(tmp_path):
+    for folder in (tmp_path, tmp_path / "never-made"):
+        with pytest.raises(unfold.InputError, match="nothing was saved to resume"):
+            trained(tmp_path / "run", f"resume={folder}")
+
+
 # An earlier release's config made `ros-search`, which tests/released pins.
 TRAINED_HERE = [n for n in checkpoints.shipped() if "tuned" not in n and n != "ros-search"]
 # One for each kind of picture. The others make their figures too, but not the pixels.

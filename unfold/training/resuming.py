@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unfold.errors import InputError
-from unfold.models import checkpoints
+from unfold.models import checkpoints, shipped
 
 FILES = ("last.json", "best.json", "model.json", "last-good.json", "tuned.json", "results.csv")
 STAGES = ("ready", "started", "processed", "completed")
@@ -31,7 +31,7 @@ def of_seed(first: Path | None, repeat: int) -> Path | None:
 
 def resumable(path: str | Path) -> dict[str, Any]:
     """The document of a training checkpoint."""
-    if Path(path).name == "last.json" and not Path(path).exists():
+    if not Path(path).exists() and not shipped.path_of(str(path)):
         raise InputError(f"there is no {path}, so nothing was saved to resume; start the run again")
     document = checkpoints.read(path)
     if not {"trainer", "config", "command"} <= document.keys():
