@@ -159,6 +159,33 @@ def test_two_ranks_see_different_data_and_end_with_equal_weights(tmp_path):
     assert len(list(tmp_path.glob("runs/rocs/*/model.json"))) == 1
 
 
+DISAGREEING = """
+import itertools, os, torch
+from unfold.training import module
+
+calls = itertools.count(1)
+
+def metrics(result, batch):
+    # The error falls in the first process, and rises in the second.
+    sign = 1 if os.environ.get("LOCAL_RANK") == "1" else -1
+    return torch.full((len(result.x),), 1000.0 + sign * next(calls))
+
+module.Unfolding.on_train_end = lambda self: open(f"end{self.global_rank}", "w").write(
+    repr((self.solver.schedule.learned(), self.optimizers().param_groups[0]["lr"]))
+)
+"""
+
+
+@pytest.mark.slow
+def test_two_ranks_that_score_differently_follow_the_first(tmp_path):
+    (tmp_path / "spy.py").write_text(DISAGREEING)
+    ranks = ["trainer=ddp", "trainer.accelerator=cpu", "metrics._target_=spy.metrics"]
+    plateau = ["scheduler=plateau", "scheduler.patience=0", "training.epochs=4"]
+    done = shell("train", *SMALL, *SHORT[1:], *ranks, *plateau, cwd=tmp_path)
+    assert "epoch 4 of 4" in done.stdout
+    assert (tmp_path / "end0").read_text() == (tmp_path / "end1").read_text()
+
+
 @pytest.mark.slow
 def test_a_sweep_runs_through_joblib(tmp_path):
     shell(

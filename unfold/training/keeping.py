@@ -117,7 +117,9 @@ class Keeper(Checkpoint):
         else:
             epoch = trainer.current_epoch + 1
         self.validated = trainer.global_step
-        if self.offer(module.solver, next(iter(module.scores.values())), epoch):
+        improved = self.offer(module.solver, next(iter(module.scores.values())), epoch)
+        # Every rank takes part in saving a checkpoint, so the first decides for all.
+        if trainer.strategy.broadcast(improved):
             self._improved_at = trainer.global_step
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:

@@ -133,7 +133,12 @@ class Unfolding(lightning.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         """Summarise, and log the headline error for the choice of the best checkpoint."""
-        self.scores, self._parts = summarise(merge(self._parts)), []
+        # Devices may round differently. Ranks that then disagreed on a plateau or on when to stop
+        # would wait for each other for ever, so all take the first one's scores.
+        self.scores, self._parts = (
+            self.trainer.strategy.broadcast(summarise(merge(self._parts))),
+            [],
+        )
         error = next(iter(self.scores.values()))
         self.log("error", error, prog_bar=True)
         if self._plateau is not None and not self.trainer.sanity_checking:
