@@ -63,6 +63,14 @@ def test_a_run_that_saved_nothing_cannot_be_resumed(tmp_path):
 
 # An earlier release's config made `ros-search`, which tests/released pins.
 TRAINED_HERE = [n for n in checkpoints.shipped() if "tuned" not in n and n != "ros-search"]
+
+
+def test_the_oldest_form_trains_too(tmp_path, no_report):
+    words = ["solver=ros-search", "solver.layers=2", "+solver.iterations=2", *SHORT[2:]]
+    run = train(config("train", tmp_path, *words, "training.epochs=1", "training.steps=1"))
+    assert unfold.load(run).form == unfold.load("ros-search").form
+
+
 # One for each kind of picture. The others make their figures too, but not the pixels.
 DRAWN = ("ros", "rocs", "slim-fast", "cfn-ao")
 

@@ -1,0 +1,2 @@
+defaults:
+  - random/ros@_here_
