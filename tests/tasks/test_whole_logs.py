@@ -65,6 +65,22 @@ def test_no_fix_is_ok_in_a_wrong_unit(unit, words):
     assert words in answer.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("log", "differs"),
+    [
+        (Log(6, clock=2, blocked=0.05), True),
+        (Log(4, offset=300, clock=100), True),
+        (Log(6, offset=2), False),
+        (Log(3, noise=0.01, bias=0.1, repeats=10), False),
+    ],
+)
+def test_no_fix_is_ok_if_each_has_an_offset_of_its_own(log, differs):
+    ranges, anchors, _ = draw(log)
+    answer = unfold.locate(ranges, anchors=anchors)
+    assert any("offset of its own" in note for note in answer.notes) == differs
+    assert (answer.result.status != Status.FINE).all() == differs
+
+
 def test_repeats_do_not_average_an_anchor_s_bias():
     ranges, anchors, truth = draw(Log(fixes=200, noise=0.02, bias=0.1, repeats=10))
     result = unfold.load("cfn-ao-indoor", refine=True)(ranges, anchors)

@@ -31,6 +31,7 @@ class Log:
         noise: The standard deviation of each range.
         bias: That of an error which all ranges to one anchor in one fix share.
         offset: A length that is added to every range.
+        clock: The standard deviation of a length that is added to all ranges of a fix.
         repeats: The ranges to each anchor in a fix.
         blocked, excess: The chance that a path is blocked, and its mean extra length.
         short: The chance that a range is a random share of its path.
@@ -62,6 +63,7 @@ class Log:
     long: int = 0
     throughout: bool = False
     scattered: bool = False
+    clock: float = 0.0
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The ranges, the anchor of each, and the true positions."""
@@ -85,6 +87,8 @@ class Log:
         if self.long:
             order = rng.random((1 if self.throughout else self.fixes, self.anchors)).argsort(1)
             paths += (order < self.long) * rng.uniform(2, 10, paths.shape)
+        if self.clock:
+            paths += rng.normal(0, self.clock, (self.fixes, 1))
         ranges = np.tile(paths, self.repeats)
         ranges += rng.normal(0, self.noise, ranges.shape)
         ranges *= np.where(rng.random(ranges.shape) < self.short, rng.random(ranges.shape), 1)
@@ -107,7 +111,7 @@ class Log:
     @property
     def is_hopeless(self) -> bool:
         """Whether no position is right, so that all that counts is that none is called so."""
-        return self.unrelated or self.unit != 1
+        return self.unrelated or self.unit != 1 or self.clock > 0
 
     def judge(self, truth: np.ndarray, reply: Reply) -> Trial:
         """Compare a log's positions with the ``truth``."""
@@ -209,5 +213,7 @@ CASES = [
     _case("map coordinates", Log(origin=5e6)),
     _case("feet read as metres", Log(unit=0.3048)),
     _case("millimetres read as metres", Log(unit=0.001)),
+    _case("an offset in each fix", Log(6, clock=2)),
+    _case("a large offset in each fix, 4 anchors", Log(4, offset=300, clock=100)),
     _case("noise alone", Log(unrelated=True), limit="a short log can pass for loud noise"),
 ]

@@ -14,9 +14,11 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from unfold.refine.gauss_newton import minimise
 from unfold.refine.positions.judging import judge
+from unfold.refine.positions.position_fit import Fit, OffsetModel
 from unfold.refine.positions.problem import RangeProblem
-from unfold.refine.positions.refinement import least_squares, plain_fit
+from unfold.refine.positions.refinement import NEWTON_STEPS, TOLERANCE, least_squares, plain_fit
 from unfold.refine.positions.starts import scout
 
 # Errors are plain noise if this share of the fixes shows at most this many times the robust level.
@@ -34,12 +36,12 @@ class Scatter(NamedTuple):
     spread: np.ndarray  # the RMS distance of the stations from their centre
 
     def plain_level(self, share: float = 0.5) -> float:
-        """The standard deviation of Gaussian noise that would give this quantile of ``squares``."""
-        return _level(self.squares, self.freedom, share)
+        """The :func:`level` of all ranges."""
+        return level(self.squares, self.freedom, share)
 
     def robust_level(self) -> float:
         """The standard deviation of the ranges that are not outliers."""
-        return _level(self.kept_squares, self.kept_freedom, 0.5)
+        return level(self.kept_squares, self.kept_freedom)
 
     def is_plain_noise(self) -> bool:
         """Whether most fixes have no range that stands out from the robust level."""
@@ -67,6 +69,19 @@ def rough_level(problem: RangeProblem) -> np.ndarray:
     return (squares.sqrt() * problem.spread[:, 0])[~problem.too_few].cpu().numpy()
 
 
+def with_own_offsets(problem: RangeProblem) -> np.ndarray:
+    """``(3, B)``: each fix's offset, squares and freedom, if its ranges may share any offset.
+
+    Fixes that then have no path to spare are left out.
+    """
+    model, spread = OffsetModel(), problem.spread[:, 0]
+    start = Fit(**vars(problem), position=torch.zeros_like(problem.centre), kept=problem.valid)
+    fit, _ = minimise(model, start, TOLERANCE, NEWTON_STEPS)
+    freedom = problem.count - fit.position.shape[1] - 1
+    columns = torch.stack([model.offset(fit) * spread, model.squares(fit) * spread**2, freedom])
+    return columns[:, freedom > problem.repeats].cpu().numpy()
+
+
 def held_out_misses(problem: RangeProblem, held_out: Tensor, robust: Tensor) -> np.ndarray:
     """``(2, B)``: how far a ``robust`` position, and least squares, miss the ranges ``held_out``.
 
@@ -82,7 +97,8 @@ def held_out_misses(problem: RangeProblem, held_out: Tensor, robust: Tensor) -> 
     return (misses.abs() * problem.spread[:, 0])[:, robust[:, 0].isfinite()].cpu().numpy()
 
 
-def _level(squares: np.ndarray, freedom: np.ndarray, share: float) -> float:
+def level(squares: np.ndarray, freedom: np.ndarray, share: float = 0.5) -> float:
+    """The standard deviation of Gaussian noise that would give this quantile of ``squares``."""
     if not len(squares):
         return np.inf
     return float(np.sqrt(np.quantile(squares / chdtri(freedom, 1 - share), share)))

@@ -44,17 +44,37 @@ class PositionModel(Model[Fit]):
 
     def cost(self, fit: Fit) -> Tensor:
         """The logarithm of the squares, so that a tolerance is a share of them."""
-        return _squares(fit).log()
+        return self.squares(fit).log()
 
     def variance(self, fit: Fit) -> Tensor:
         """The logarithm's gradient is that of the squares, divided by them."""
-        return _squares(fit) / 2
+        return self.squares(fit) / 2
+
+    def squares(self, fit: Fit) -> Tensor:
+        """``(B,)``: the sum of the squared residuals."""
+        return (fit.kept * fit.residuals(fit.position).square()).sum((1, 2)) + RESOLUTION**2
+
+
+class OffsetModel(PositionModel):
+    """The same for all the ranges, if they share an unknown offset, as pseudoranges do."""
+
+    def equations(self, fit: Fit) -> Dense:
+        """With the offset eliminated, only each path's difference from the mean slope counts."""
+        paths = fit.paths(fit.position)
+        slopes = paths.slopes - (fit.pull(paths.slopes, fit.kept) / fit.count[:, None])[..., None]
+        pull = fit.pull(slopes, fit.kept * (fit.ranges - paths.lengths))
+        return Dense(fit.stiffness(slopes, fit.kept), pull, RESOLUTION)
+
+    def offset(self, fit: Fit) -> Tensor:
+        """``(B,)``: the best offset at the fit's position."""
+        return fit.residuals(fit.position).sum((1, 2)) / fit.count
+
+    def squares(self, fit: Fit) -> Tensor:
+        """About that offset."""
+        centred = fit.residuals(fit.position) - self.offset(fit)[:, None, None]
+        return (fit.kept * centred.square()).sum((1, 2)) + RESOLUTION**2
 
 
 def stepped(problem: RangeProblem, position: Tensor, kept: Tensor) -> Tensor:
     """``(B, D)``: the position after one Gauss-Newton step on the ranges ``kept``."""
     return take_step(PositionModel(), Fit(**vars(problem), position=position, kept=kept)).position
-
-
-def _squares(fit: Fit) -> Tensor:
-    return (fit.kept * fit.residuals(fit.position).square()).sum((1, 2)) + RESOLUTION**2

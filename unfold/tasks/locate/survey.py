@@ -1,4 +1,4 @@
-"""What a log shows as a whole: its noise, a wrong unit, or ranges that lack the direct path."""
+"""What a log shows as a whole: its noise, a wrong unit, offsets, or a missing direct path."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,14 @@ from unfold.io.columns import METRES
 from unfold.io.fixes import Fix, stacked
 from unfold.io.geodesy import LocalFrame
 from unfold.io.range_captures import baselines
-from unfold.refine.positions.noise import Scatter, held_out_misses, rough_level, scatter
+from unfold.refine.positions.noise import (
+    Scatter,
+    held_out_misses,
+    level,
+    rough_level,
+    scatter,
+    with_own_offsets,
+)
 from unfold.refine.positions.problem import RangeProblem, range_problem
 from unfold.solvers.cfn_ao.solver import CFNAO
 from unfold.tasks.answer import Notes
@@ -30,6 +37,7 @@ HELD_OUT, ROBUST_SHARE = 256, 0.7
 # Ranges lack the direct path if adding it shrinks the noise this much.
 BASELINE_GAIN = 10
 # Another unit is suspected if it shrinks the noise this much, with this many ranges to spare.
+# Offsets that differ between fixes need the same gain.
 UNIT_GAIN, UNIT_FREEDOM = 3, 6
 # It must also do this much better than an offset on all ranges.
 OFFSET_GAIN = 1.3
@@ -75,7 +83,8 @@ def survey(
         share = log.robust_share()
         if share < ROBUST_SHARE:
             noise, is_plain = min(noise, share * found.plain_level()), False
-    if noise > SUSPICIOUS * spread and found.freedom.sum() >= UNIT_FREEDOM:
+    is_suspicious = noise > SUSPICIOUS * spread and found.freedom.sum() >= UNIT_FREEDOM
+    if is_suspicious:
         # Uncalibrated radios add one length to all ranges, which costs the positions little.
         excess = float(np.median(found.excess))
         centred = fitted(NOISE_FIXES, offset=-excess)
@@ -88,6 +97,13 @@ def survey(
                 f"{mistake}"
             )
             return Survey(fits_nothing=True)
+    if is_long and (least := log.level_with_own_offsets(noise)) is not None:
+        notes.add(
+            "each fix has an offset of its own, as pseudoranges and time differences do: with it "
+            f"the residual falls from {noise:.3g} to {least:.3g}. `locate` needs true ranges"
+        )
+        return Survey(fits_nothing=True)
+    if is_suspicious:
         is_hopeless = (
             shifted > HOPELESS_KEPT * spread and centred.plain_level(0.25) > HOPELESS * spread
         )
@@ -124,6 +140,16 @@ class _Log:
         problems = (self._problem(inputs, factor) for inputs in self._sample(READING_FIXES))
         levels = np.concatenate([rough_level(problem) for problem in problems])
         return float(np.median(levels)) if len(levels) else np.inf
+
+    def level_with_own_offsets(self, noise: float) -> float | None:
+        """The noise with an offset for each fix, if far below ``noise`` and a shared offset's."""
+        parts = [with_own_offsets(self._problem(each)) for each in self._sample(NOISE_FIXES)]
+        offsets, squares, freedom = np.hstack(parts)
+        needed = UNIT_GAIN * (least := level(squares, freedom))
+        if freedom.sum() < LEAST_FREEDOM or needed > noise:
+            return None
+        shared = self.fitted(NOISE_FIXES, offset=-float(np.median(offsets)))
+        return least if needed < shared.robust_level() else None
 
     def robust_share(self) -> float:
         """The solver's error in predicting a range that it has not seen, over least squares'."""
