@@ -16,7 +16,7 @@ ENTRIES = ("gaussian", "equal", "heavy")
 
 
 def _matrix(shape: tuple[int, ...], correlation: float, seed: int) -> torch.Tensor:
-    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32)
     for column in range(1, shape[-1]) if correlation else ():
         matrix[..., column] *= (1 - correlation**2) ** 0.5
         matrix[..., column] += correlation * matrix[..., column - 1]
