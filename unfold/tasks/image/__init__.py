@@ -69,8 +69,7 @@ def _with_offsets(chunk: Chunk, line: Line | None) -> Chunk:
 
 def _backwards(chunk: Chunk) -> Chunk:
     """A falling chirp, played backwards, is a rising one."""
-    threshold = None if chunk.threshold is None else chunk.threshold[..., ::-1]
-    return Chunk(chunk.first, chunk.y[..., ::-1], threshold)
+    return chunk.mapped(lambda values: values[..., ::-1])
 
 
 def _draw(radar: Radar, images: np.ndarray, record: Record, real: bool) -> Any:
