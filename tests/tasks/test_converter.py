@@ -98,5 +98,6 @@ def test_a_threshold_that_is_out_of_step_is_moved(lag):
     threshold = 0.6 * complex_normal((16, 128), rng)
     y = unfold.quantize(snapshots(rng), threshold)
     answer = unfold.doa(y, threshold=np.roll(threshold, lag, 1))
-    assert answer.to_dict()["magnitudes"] == pytest.approx([1], abs=0.1)
+    in_step = unfold.doa(y, threshold=threshold).to_dict()["magnitudes"]
+    assert answer.to_dict()["magnitudes"] == pytest.approx(in_step, rel=0.02)
     assert any("is moved" in note for note in answer.notes) == bool(lag)
