@@ -112,6 +112,20 @@ def interval(margins: Tensor, widths: Tensor | None = None) -> Interval:
     )
 
 
+def moderate_interval(margins: Tensor, widths: Tensor) -> Interval:
+    """:func:`interval` by plain division, within the range of :func:`moderate_hazard`."""
+    centres = margins - widths / 2
+    # The mirror image with its centre at or below zero does not cancel.
+    near = widths / 2 - centres.abs()
+    edges = torch.stack([near, near - widths])
+    tails = torch.erfc(edges * -math.sqrt(0.5))
+    densities = (math.log(2 / math.pi) / 2 - edges.square() / 2).clamp_min_(-2 * _OUT_OF_REACH)
+    of_near, of_far = densities.exp_().div_(tails[0] - tails[1])
+    slope = of_near - of_far
+    bend = slope.square().addcmul_(near, slope).addcmul_(widths, of_far).clamp_(0, 1)
+    return Interval(slope.copysign_(-centres), bend, torch.where(centres > 0, of_near, of_far))
+
+
 def _reflected(margins: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The margin over the nearer edge, finite widths, and where that is the second edge.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unfold.errors import InputError
 from unfold.physics.arrays import ULA, Array, DualULA, LinearArray
-from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.physics.quantizers import Quantizer, draw_threshold, quantize
 from unfold.scenes.base import (
     Batch,
     Scene,
@@ -131,6 +131,7 @@ class OneBitScene(Faults, Sources):
         gains: The sensors' complex gains, which solvers are told.
         beams_apart: Drawn sources lie at least this many beamwidths apart, in place of
             ``separation``, and are no more than fit in the sector or than half the sensors.
+        bits: Of the converter, or of each sensor's. Its step suits the samples' RMS.
     """
 
     sensors: Span = 60
@@ -140,6 +141,7 @@ class OneBitScene(Faults, Sources):
     power_ratio: Span | None = None
     gains: Any = None
     beams_apart: float | None = None
+    bits: int | Sequence[int] = field(default=1, kw_only=True)
 
     def changed(self, **changes: Any) -> Self:
         """A new ``separation`` displaces ``beams_apart``, which would otherwise overrule it."""
@@ -147,7 +149,7 @@ class OneBitScene(Faults, Sources):
         return super().changed(**displaced | changes)
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        """Inputs ``y`` and, unless it is zero, ``threshold``."""
+        """Inputs ``y`` and, unless it is zero, ``threshold``. More bits bring ``edges``."""
         sensors = self.size_from(self.sensors, rng)
         array = ULA(sensors) if self.positions is None else LinearArray(self.positions)
         array = array.calibrated(self.gains)
@@ -174,8 +176,11 @@ class OneBitScene(Faults, Sources):
         kind = str(rng.choice(np.atleast_1d(self.threshold)))
         share = None if self.power_ratio is None else logarithmic(self.power_ratio, size, rng)
         threshold = draw_threshold(kind, clean.shape, power, rng, share)
-        signs = quantize(analog, threshold + self.offsets(power, array.sensors, rng)).numpy()
-        inputs = single(y=self.spoiled(signs, rng))
+        rms = np.sqrt(np.mean(abs(analog - threshold) ** 2, (1, 2)) / 2)
+        edges = Quantizer(self.bits).edges_for(rms)
+        edges = None if edges is None else edges[:, :, None]
+        y = quantize(analog, threshold + self.offsets(power, array.sensors, rng), edges).numpy()
+        inputs = single(y=self.spoiled(y, rng)) | ({} if edges is None else single(edges=edges))
         if kind != "zero":
             inputs |= single(threshold=threshold)
         truth = single(**_truth(angles, signals), noise_std=noise_std[:, 0, 0], analog=analog)

@@ -11,7 +11,7 @@ from unfold.physics.field_of_view import grid_for
 from unfold.refine.directions import propagation, samples
 from unfold.refine.directions.likelihood import Likelihood
 from unfold.refine.directions.parameters import Field, Layout
-from unfold.refine.directions.problem import ArrayProblem
+from unfold.refine.directions.problem import array_problem
 from unfold.refine.directions.starts import Bits, Start
 
 
@@ -20,7 +20,9 @@ def started(kind, scene, constant=False, power=None):
     batch = scene.sample(1, 0).double()
     array, inputs = batch.setup["array"], batch.inputs
     analog = batch.truth["analog"] if kind is samples.SampleLikelihood else None
-    bits = Bits.of(ArrayProblem(inputs["y"], inputs["threshold"], analog))
+    problem = array_problem(array, **inputs, device=torch.device("cpu"))[0]
+    problem.samples = analog
+    bits = Bits.of(problem)
     grid = grid_for(array)
     sines = grid.sines_of(type("Truth", (), batch.truth))
     model = kind(grid, Layout(array, sines.shape[1], constant), 0.1)
@@ -58,6 +60,26 @@ def test_signs_against_quadrature(snr, power, error):
     assert fit.log_likelihood.item() == pytest.approx(exact, rel=error)
 
 
+@pytest.mark.parametrize("bits", [2, 4, (1, 1, 2, 2, 3, 3)])
+def test_levels_against_quadrature(bits):
+    scene = scenes.OneBitScene(sensors=6, snapshots=40, angles=[17], snr=0, bits=bits)
+    model, fit = started(Likelihood, scene)
+    values = model.layout.unpacked(fit.vector)
+    steering = np.exp(2j * np.pi * 0.5 * (np.arange(6) - 2.5) * values.sines.item())
+    column = (1 + values.errors[0].numpy()) * steering * values.factor.item()
+    nodes, weights = special.roots_hermitenorm(60)
+    field = ((nodes[:, None] + 1j * nodes).reshape(-1, 1) * column).view(float)[:, None]
+    inputs = scene.sample(1, 0).double().inputs
+    y, threshold = (inputs[name][0].T.numpy().copy().view(float) for name in ("y", "threshold"))
+    edges = np.broadcast_to(inputs["edges"][0, :, 0], (6, 2 ** np.max(bits) - 1)).repeat(2, 0)
+    ends = np.pad(edges, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+    index, gain = ((y + edges.shape[1]) // 2).astype(int), (values.gain / fit.unit).item()
+    lower, upper = (gain * (threshold + ends[range(12), index + k]) - field for k in (0, 1))
+    logs = np.log(special.ndtr(upper) - special.ndtr(lower) + 1e-300).sum(2)
+    exact = special.logsumexp(logs, 0, b=np.outer(weights, weights).reshape(-1, 1) / (2 * np.pi))
+    assert fit.log_likelihood.item() == pytest.approx(exact.sum(), rel=5e-4)
+
+
 def test_samples_against_a_gaussian_density(monkeypatch):
     monkeypatch.setattr(samples, "FLOOR", 0.0)
     scene = scenes.OneBitScene(sensors=5, snapshots=9, angles=[-20, 17])
@@ -77,8 +99,9 @@ def test_samples_against_a_gaussian_density(monkeypatch):
     [
         scenes.OneBitScene(sensors=4, snapshots=12, angles=[-20, 17]),
         scenes.PlanarScene(sensors=4, snapshots=12, angles=[-120, 17], elevations=[30, 50]),
+        scenes.OneBitScene(sensors=4, snapshots=12, angles=[-20, 17], bits=(1, 2, 2, 3)),
     ],
-    ids=["line", "plane"],
+    ids=["line", "plane", "more bits"],
 )
 def test_the_gradient_against_differences(kind, scene):
     model, fit = started(kind, scene, constant=True)

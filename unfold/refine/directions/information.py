@@ -4,14 +4,17 @@ Under its sites each snapshot is Gaussian, with the precision ``C⁻¹ = T - T W
 the sites' precisions and ``S`` is the posterior covariance of ``w``.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.core.batching import concatenate
 from unfold.numerics import probit, small
 from unfold.numerics.thresholds import ratio, widened
+from unfold.refine.directions.levels import Widening
 from unfold.refine.directions.parameters import Field, complexified, joined
 from unfold.refine.directions.problem import evenly_spread
 from unfold.refine.directions.propagation import CERTAIN, Posterior
@@ -24,10 +27,21 @@ class Snapshots:
         field: At the parameters for which the sites were found.
         threshold: ``(B, Q, 2M)``.
         given: The posterior. Its ``precision`` is the diagonal of T.
+        widening: For more than one bit. The threshold is then each sample's pivot.
     """
 
-    def __init__(self, field: Field, threshold: Tensor, given: Posterior) -> None:
-        self.field, self.threshold, self.given = field, threshold, given
+    def __init__(
+        self, field: Field, threshold: Tensor, given: Posterior, widening: Widening | None = None
+    ) -> None:
+        self.field, self.threshold, self.given, self.widening = field, threshold, given, widening
+
+    @classmethod
+    def joined(cls, parts: Sequence["Snapshots"]) -> "Snapshots":
+        """One record from its pieces."""
+        threshold, given = concatenate([(each.threshold, each.given) for each in parts], axis=1)
+        widenings = [each.widening for each in parts if each.widening]
+        widening = Widening(*concatenate(widenings, axis=1)) if widenings else None
+        return cls(parts[0].field, threshold, given, widening)
 
     def at_most(self, count: int) -> tuple["Snapshots", float]:
         """So many of them in double precision, and how many each stands for."""
@@ -35,8 +49,14 @@ class Snapshots:
         if total <= count and self.threshold.dtype == torch.float64:
             return self, 1.0
         chosen = evenly_spread(count, total, self.threshold)
-        some = Snapshots(self.field, self.threshold[:, chosen].double(), self.given.at(chosen))
-        return some, total / len(chosen)
+        widening = self.widening and Widening(*(each[:, chosen].double() for each in self.widening))
+        threshold, given = self.threshold[:, chosen].double(), self.given.at(chosen)
+        return Snapshots(self.field, threshold, given, widening), total / len(chosen)
+
+    def by_gain(self) -> Tensor:
+        """``(B, Q)``: each one's gradient in the gain."""
+        slopes = -(self.given.residual * self.threshold).sum(2)
+        return slopes if self.widening is None else slopes + self.widening.slope
 
     @cached_property
     def waveforms(self) -> Tensor:
@@ -82,8 +102,7 @@ def gradient(snapshots: Snapshots) -> Tensor:
     """``(B, P)``. It is exact once the sites have converged."""
     columns, rows = snapshots.field.derivatives
     by_parameter = (torch.bmm(columns, snapshots.pull().conj()) * rows).real.sum(2)
-    by_gain = -(snapshots.given.residual * snapshots.threshold).sum((1, 2))
-    return torch.cat([by_parameter, by_gain[:, None]], 1)
+    return torch.cat([by_parameter, snapshots.by_gain().sum(1, keepdim=True)], 1)
 
 
 def information(snapshots: Snapshots) -> Tensor:
@@ -100,6 +119,8 @@ def information(snapshots: Snapshots) -> Tensor:
     with_gain = torch.bmm(flat, torch.bmm(by_gain.mT, pairs).flatten(1)[..., None])
     total[:, :-1, -1] = total[:, -1, :-1] = -with_gain[..., 0]
     total[:, -1, -1] = (by_gain * threshold).sum((1, 2))
+    if snapshots.widening is not None:
+        total[:, -1, -1] += snapshots.widening.curvature.sum(1)
     if not field.layout.count:
         return total
 
@@ -145,7 +166,7 @@ def scatter(snapshots: Snapshots) -> Tensor:
     )
     by_entry = snapshots.regressors[..., None] * given.residual[:, :, None]
     by_entry[:, :, :-2].addcmul_(spread, given.precision[:, :, None], value=-1)
-    by_gain = -(given.residual * snapshots.threshold).sum(2, keepdim=True)
+    by_gain = snapshots.by_gain()[..., None]
     scores = torch.cat([by_entry.flatten(2) @ field.changes.mT.flatten(2).mT, by_gain], 2)
     scores -= scores.mean(1, keepdim=True)
     return scores.mT @ scores
@@ -157,14 +178,19 @@ def at_true_scale(curvature: Tensor, scaling: Tensor, snapshots: Snapshots) -> T
     Sites make the noise level look as well known as unquantised samples would. Signs tell it only
     where they disagree with the field, so without this a fit creeps towards a high SNR.
     """
-    given = snapshots.given
-    spread = given.uncertainty + 1
-    margins = (given.predicted * spread.rsqrt()).clamp_(-CERTAIN, CERTAIN)
-    of_each = probit.moderate_hazard(torch.stack([margins, -margins])).prod(0)
-    told = ((given.precision > 0) * of_each * (margins / spread).square()).sum((1, 2))
+    given, widening = snapshots.given, snapshots.widening
+    told = _told_of_scale(given) if widening is None else widening.of_scale.sum(1)
     along = (curvature @ scaling[..., None])[..., 0]
     assumed = (scaling * along).sum(1)
     # At a low SNR the predictions grow with the square of the scale, which tells up to twice
     # as much. This factor lies between that and a high SNR's.
     excess = ratio((assumed - 1.4 * told).clamp_min(0), assumed.square())
     return curvature - excess[:, None, None] * along[..., None] * along[:, None]
+
+
+def _told_of_scale(given: Posterior) -> Tensor:
+    """``(B,)``: the information of signs on a factor that scales the whole field."""
+    spread = given.uncertainty + 1
+    margins = (given.predicted * spread.rsqrt()).clamp_(-CERTAIN, CERTAIN)
+    of_each = probit.moderate_hazard(torch.stack([margins, -margins])).prod(0)
+    return ((given.precision > 0) * of_each * (margins / spread).square()).sum((1, 2))

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.core.batching import concatenate, tensors
+from unfold.core.batching import tensors
 from unfold.numerics import devices
 from unfold.numerics.thresholds import ratio
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
-from unfold.refine.directions import model_error, noise, propagation, starts
+from unfold.refine.directions import levels, model_error, noise, propagation, starts
 from unfold.refine.directions.information import (
     Snapshots,
     at_true_scale,
@@ -110,9 +110,7 @@ class Likelihood(Model[Fit]):
         chosen = evenly_spread(
             max(bits.y.shape[1] // THINNING, MOST_SNAPSHOTS), bits.y.shape[1], bits.y
         )
-        part = replace(bits, y=bits.y[:, chosen], threshold=bits.threshold[:, chosen])
-        begun = Start(start.values, start.predicted[:, chosen], start.uncertainty[:, chosen])
-        fit = self.maximised(part, begun)[0]
+        fit = self.maximised(bits.at(chosen), start.at(chosen))[0]
         found, old = self.layout.unpacked(fit.vector), start.values
         # A source that only the whole record shows stays as it started.
         variances = self.covariance(fit).diagonal(dim1=2, dim2=3).amin(2)
@@ -149,11 +147,12 @@ class Likelihood(Model[Fit]):
         """The posterior at ``start``, the log likelihood ``(B,)`` and its gradient ``(B, P)``."""
         field, (total, width) = Field(self.layout, start.values), bits.y.shape[1:]
         length = max(IN_CACHE // width, 1) if devices.is_host(bits.y.device) else total
-        record = bits.y, bits.threshold, start.predicted, start.uncertainty
-        pieces = zip(*(each.split(length, 1) for each in record), strict=True)
-        given, likelihoods, slopes = zip(*(_observed(field, *p) for p in pieces), strict=True)
-        snapshots = Snapshots(field, bits.threshold, concatenate(given, axis=1))
-        return snapshots, reduce(torch.add, likelihoods), reduce(torch.add, slopes)
+        if total <= length:
+            return _observed(field, bits, start)
+        pieces = (slice(at, at + length) for at in range(0, total, length))
+        found = (_observed(field, bits.at(piece), start.at(piece)) for piece in pieces)
+        parts, likelihoods, slopes = zip(*found, strict=True)
+        return Snapshots.joined(parts), reduce(torch.add, likelihoods), reduce(torch.add, slopes)
 
     def information(self, snapshots: Snapshots, vector: Tensor) -> Tensor:
         """``(B, P, P)``, as if all snapshots were independent."""
@@ -257,6 +256,8 @@ class Likelihood(Model[Fit]):
             bits.y,
             bits.threshold,
             bits.unit,
+            near=bits.near,
+            widths=bits.widths,
             **tensors(snapshots.given),
             vector=vector,
             log_likelihood=log_likelihood,
@@ -312,13 +313,16 @@ class Likelihood(Model[Fit]):
         return curvature
 
 
-def _observed(
-    field: Field, y: Tensor, threshold: Tensor, predicted: Tensor, uncertainty: Tensor
-) -> tuple[Posterior, Tensor, Tensor]:
-    mixing = Mixing(field.mixing, field.centre(threshold))
-    given = propagation.propagate(y, mixing, predicted, uncertainty)
-    slope = gradient(Snapshots(field, threshold, given))
-    return given, propagation.log_likelihood(y, given), slope
+def _observed(field: Field, bits: Bits, start: Start) -> tuple[Snapshots, Tensor, Tensor]:
+    mixing, gain = Mixing(field.mixing, field.centre(bits.threshold)), field.values.gain
+    gain = gain.to(bits.y.dtype).view(-1, 1, 1)
+    widths = None if bits.widths is None else gain * bits.widths
+    given = propagation.propagate(bits.y, mixing, start.predicted, start.uncertainty, widths)
+    snapshots = Snapshots(field, bits.threshold, given)
+    if bits.widths is not None:
+        pivots, widening = levels.widening(bits.y, bits.threshold, bits.widths, gain, given)
+        snapshots = Snapshots(field, pivots, given, widening)
+    return snapshots, propagation.log_likelihood(bits.y, given, widths), gradient(snapshots)
 
 
 def _is_amplitude(layout: Layout) -> np.ndarray:

@@ -12,7 +12,7 @@ from unfold.core.result import Result, result_type
 from unfold.errors import InputError
 from unfold.numerics.thresholds import Number, columns, inner, median, root
 from unfold.physics.arrays import Array
-from unfold.physics.quantizers import linearised
+from unfold.physics.quantizers import OPEN, intervals, linearised
 
 # How rarely a working channel may be taken for a stuck one.
 STUCK_BY_CHANCE = 1e-5
@@ -80,6 +80,9 @@ class ArrayProblem:
     y: Tensor  # (B, M, Q), zero on a stuck channel
     threshold: Tensor  # (B, M, Q)
     samples: Tensor | None = None  # (B, M, Q): what `y` is the sign of, for the refinement
+    # With more bits, `y` holds their signs, and these the rest, as `quantizers.Intervals` has it.
+    near: Tensor | None = None
+    widths: Tensor | None = None
 
     @property
     def stuck(self) -> Tensor:
@@ -118,9 +121,19 @@ def check_sources(array: Array, sources: int) -> int:
 
 
 def array_problem(
-    array: Array, y: Any, threshold: Any, device: torch.device, analog: bool = False
+    array: Array,
+    y: Any,
+    threshold: Any,
+    device: torch.device,
+    analog: bool = False,
+    edges: Any = None,
 ) -> tuple[ArrayProblem, tuple[int, ...]]:
-    """Check a call's signs, or its ``analog`` samples. Returns the problem and the batch axes."""
+    """Check a call's signs, its levels between ``edges``, or its ``analog`` samples.
+
+    Returns the problem and the batch axes.
+    """
+    found = None if edges is None else intervals(y, edges, device)
+    y = y if found is None else found.signs
     y = checks.samples(y, device) if analog else checks.signs(y, device, iq=True)
     shape = checks.batch_shape("y", y, sensors=array.sensors, snapshots=None)
     flat = (-1, *y.shape[-2:])
@@ -128,10 +141,16 @@ def array_problem(
     if threshold is not None and array.offsets:
         levels = levels + levels.new_tensor(array.offsets)[:, None]
     y, levels = y.reshape(flat), levels.reshape(flat)
-    if not analog:
-        working = ~stuck_channels(y)[..., None]
-        y, levels = y * working, levels * working
-    return ArrayProblem(y, levels), shape
+    if analog:
+        return ArrayProblem(y, levels), shape
+    working = ~stuck_channels(y)[..., None]
+    if found is None:
+        return ArrayProblem(y * working, levels * working), shape
+    middle, near, widths = (each.reshape(flat) for each in found[1:])
+    # An interval without an end says nothing of the gain.
+    widths = torch.where(working, widths, OPEN * widths)
+    threshold, near = (levels + middle) * working, (near - middle) * working
+    return ArrayProblem(y * working, threshold, near=near, widths=widths), shape
 
 
 def stuck_channels(y: Tensor) -> Tensor:

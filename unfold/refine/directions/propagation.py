@@ -4,6 +4,9 @@ In each snapshot the field is ``u = W w + centre`` with ``w ~ N(0, I)``, and sig
 probability ``Φ(y_i u_i)``. Expectation propagation stands a Gaussian *site*
 ``exp(-precision u² / 2 + shift u)`` in for each sign, so that ``w`` can be integrated out.
 
+A sample of a converter with more bits also has a *width*: ``y_i u_i`` plus noise lies between zero
+and that.
+
 Complex numbers are stored as real pairs: a snapshot has 2M entries, and ``w`` has 2K.
 """
 
@@ -70,24 +73,40 @@ class Mixing:
         return Posterior(precision, mean, covariance, residual, predicted, uncertainty)
 
 
-def sites(y: Tensor, predicted: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def margins_of(margins: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
+    """With each edge no further from the prediction than plain division can bear."""
+    near = torch.minimum(margins, widths + CERTAIN).clamp_min_(-CERTAIN)
+    within = near.clamp_max(CERTAIN + widths.clamp_max(CERTAIN))
+    return within, torch.minimum(widths - (near - within), within.abs() + CERTAIN + 1)
+
+
+def sites(
+    y: Tensor, predicted: Tensor, variance: Tensor, widths: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The precision and shift that move a prediction as its sign does. A zero in ``y`` has none."""
-    scale = y * (variance + 1).rsqrt_()
-    margins = (scale * predicted).clamp_(-WIDEST_MARGIN[y.dtype], CERTAIN)
-    hazard = probit.moderate_hazard(margins)
-    slope = scale * hazard
-    curvature = margins.add_(hazard).mul_(slope).mul_(scale)
+    shrink = (variance + 1).rsqrt_()
+    scale = y * shrink
+    if widths is None:
+        margins = (scale * predicted).clamp_(-WIDEST_MARGIN[y.dtype], CERTAIN)
+        hazard = probit.moderate_hazard(margins)
+        slope = scale * hazard
+        curvature = margins.add_(hazard).mul_(slope).mul_(scale)
+    else:
+        own = probit.moderate_interval(*margins_of(scale * predicted, shrink * widths))
+        slope, curvature = own.slope.mul_(scale), own.curvature.mul_(scale.square())
     precision = curvature.div_(_one_less(curvature, variance))
     return precision, slope.addcmul_(precision, predicted.addcmul(variance, slope))
 
 
-def propagate(y: Tensor, mixing: Mixing, predicted: Tensor, uncertainty: Tensor) -> Posterior:
+def propagate(
+    y: Tensor, mixing: Mixing, predicted: Tensor, uncertainty: Tensor, widths: Tensor | None = None
+) -> Posterior:
     """Update the sites until they agree with the signs ``y``, from a guess at the predictions."""
-    precision, shift = sites(y, predicted, uncertainty)
+    precision, shift = sites(y, predicted, uncertainty, widths)
     given = mixing.posterior(precision, shift)
     unsettled = torch.ones_like(y[:, :1, :1], dtype=torch.bool)
     for _ in range(MOST_SWEEPS):
-        wanted, wanted_shift = sites(y, given.predicted, given.uncertainty)
+        wanted, wanted_shift = sites(y, given.predicted, given.uncertainty, widths)
         # Where the signs are nearly free of noise, neighbours say the same and would overshoot.
         pace = (given.uncertainty + 1).reciprocal_().mul_(1 - SLOWEST).add_(SLOWEST).mul_(unsettled)
         before, given = (
@@ -101,14 +120,15 @@ def propagate(y: Tensor, mixing: Mixing, predicted: Tensor, uncertainty: Tensor)
     return given
 
 
-def log_likelihood(y: Tensor, given: Posterior) -> Tensor:
+def log_likelihood(y: Tensor, given: Posterior, widths: Tensor | None = None) -> Tensor:
     """``(B,)``, in double precision."""
     variance = given.uncertainty
-    margins = (variance + 1).rsqrt_().mul_(y).mul_(given.predicted)
+    shrink = (variance + 1).rsqrt_()
+    margins, widths = shrink * y * given.predicted, None if widths is None else shrink * widths
     # These terms undo what the predictions count twice, since all share the same w.
     own = (given.precision * variance).log1p_().addcmul_(given.residual.square(), variance)
     shared = log_spread(given).sub_(given.mean.square(), alpha=0.5)
-    return _total(own) / 2 + _total(shared) - probit.misfit(margins)
+    return _total(own) / 2 + _total(shared) - probit.misfit(margins, widths)
 
 
 def log_spread(given: Posterior) -> Tensor:

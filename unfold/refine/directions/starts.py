@@ -1,16 +1,16 @@
 """Where a fit of the likelihood of directions starts: from the signs, or from a larger fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.numerics import schur
-from unfold.numerics.thresholds import power, ratio, widened
+from unfold.numerics.thresholds import Number, power, ratio, widened
 from unfold.physics.arrays import Array
 from unfold.physics.quantizers import linearised
-from unfold.refine.directions import projections
+from unfold.refine.directions import levels, projections
 from unfold.refine.directions.parameters import Field, Layout, Parameters, joined, paired
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.propagation import Mixing
@@ -32,17 +32,35 @@ class Bits:
     y: Tensor  # (B, Q, 2M), zero on a stuck channel
     threshold: Tensor  # (B, Q, 2M), of unit RMS or zero; or the samples, if they are known
     unit: Tensor  # (B,): the RMS that the threshold had
+    # With more bits, `threshold` includes the edge `near`, and its unit what the converter saw.
+    near: Tensor | None = field(default=None, kw_only=True)
+    widths: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, problem: ArrayProblem) -> "Bits":
         """From complex signs and thresholds ``(B, M, Q)``."""
-        levels = problem.threshold if problem.samples is None else problem.samples
-        y, threshold = (paired(each.mT.contiguous()) for each in (problem.y, levels))
-        if y.shape[1] < ARITHMETIC_COUNTS or problem.samples is not None:
-            y, threshold = y.double(), threshold.double()
+        is_exact = problem.y.shape[2] < ARITHMETIC_COUNTS or problem.samples is not None
+
+        def pairs(values: Tensor) -> Tensor:
+            values = paired(values.mT.contiguous())
+            return values.double() if is_exact else values
+
+        y = pairs(problem.y)
+        threshold = pairs(problem.threshold if problem.samples is None else problem.samples)
         unit = threshold.double().square().mean((1, 2)).sqrt()
-        scale = ratio(torch.ones_like(unit), unit).to(y.dtype)
-        return cls(y, threshold * scale[:, None, None], unit)
+        if problem.near is None or problem.widths is None:
+            scale = ratio(torch.ones_like(unit), unit).to(y.dtype)
+            return cls(y, threshold * scale[:, None, None], unit)
+        near, widths = pairs(problem.near), pairs(problem.widths)
+        unit = unit.hypot(levels.spread(near, widths).flatten())
+        size = unit.to(y.dtype)[:, None, None]
+        return cls(y, (threshold + near) / size, unit, near=near / size, widths=widths / size)
+
+    def at(self, snapshots: Tensor | slice) -> "Bits":
+        """Some of the snapshots."""
+        near, widths = (None if v is None else v[:, snapshots] for v in (self.near, self.widths))
+        y, threshold = self.y[:, snapshots], self.threshold[:, snapshots]
+        return Bits(y, threshold, self.unit, near=near, widths=widths)
 
 
 class Start(NamedTuple):
@@ -52,6 +70,10 @@ class Start(NamedTuple):
     predicted: Tensor
     uncertainty: Tensor
 
+    def at(self, snapshots: Tensor | slice) -> "Start":
+        """For some of the snapshots."""
+        return Start(self.values, self.predicted[:, snapshots], self.uncertainty[:, snapshots])
+
     def grown(self, values: Parameters, growth: Tensor) -> "Start":
         """For other ``values``, whose field is ``growth`` ``(B, 1, 1)`` times as large."""
         growth = growth.to(self.predicted.dtype)
@@ -59,7 +81,7 @@ class Start(NamedTuple):
 
 
 def least_squares(
-    layout: Layout, linear: Tensor, sines: Tensor, least_noise: float, distortion: float = 0.0
+    layout: Layout, linear: Tensor, sines: Tensor, least_noise: Number, distortion: Number = 0.0
 ) -> tuple[Parameters, Tensor]:
     """Sources at ``sines`` ``(B, K)`` in samples ``(B, Q, M)``. The gain is that of the samples.
 
@@ -83,13 +105,24 @@ def least_squares(
 
 
 def from_signs(layout: Layout, bits: Bits, sines: Tensor) -> Start:
-    """A least-squares fit to the linear part of the signs."""
-    linear, gain = linearised(joined(bits.y), joined(bits.threshold))
-    values, left = least_squares(layout, linear, sines, LEAST_NOISE, DISTORTION)
+    """A least-squares fit to the linear part of the signs, or of the levels."""
+    least_noise: Number
+    distortion: Number
+    if bits.near is None or bits.widths is None:
+        linear, gain = linearised(joined(bits.y), joined(bits.threshold))
+        past_edge, least_noise, distortion = bits.y, LEAST_NOISE, DISTORTION
+    else:
+        # The edges tell the gain, which signs leave to the threshold.
+        centroids, lost = levels.centroids(bits.y, bits.near, bits.widths)
+        gain = (1 - lost[:, None, None]) / levels.spread(bits.near, bits.widths)
+        past_edge = centroids - gain * bits.near
+        linear, lost = joined(past_edge + gain * bits.threshold), lost.double()
+        least_noise, distortion = LEAST_NOISE * lost / DISTORTION, lost * (1 - lost)
+    values, left = least_squares(layout, linear, sines, least_noise, distortion)
     field = Field(layout, values._replace(gain=values.gain * gain[:, 0, 0]))
     # To begin with, each sign counts as a noisy sample of the field.
     precision, size = (each.to(bits.y.dtype).view(-1, 1, 1) for each in (1 / left, values.gain))
-    sites = bits.y[:, :1].abs() * precision, bits.y * (size * precision)
+    sites = bits.y[:, :1].abs() * precision, past_edge * (size * precision)
     first = Mixing(field.mixing, field.centre(bits.threshold)).posterior(*sites)
     return Start(field.values, first.predicted, first.uncertainty.expand_as(bits.y))
 

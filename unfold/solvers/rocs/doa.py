@@ -99,9 +99,9 @@ class ROCSDoA(DirectionFinder[State, DoAResult]):
         self.refine, self.gain_tolerance = refine, checks.positive("gain_tolerance", gain_tolerance)
         self.false_alarm = check_false_alarm(false_alarm)
 
-    def forward(self, y: checks.Data, history: bool = False) -> DoAResult:
-        """Solve for signs ``(..., sensors, snapshots)``."""
-        return self.solve(*array_problem(self.array, y, None, self.device), history)
+    def forward(self, y: checks.Data, history: bool = False, edges: Any = None) -> DoAResult:
+        """Solve for signs ``(..., sensors, snapshots)``, or as :class:`RoS` for more bits."""
+        return self.solve(*array_problem(self.array, y, None, self.device, edges=edges), history)
 
     def init(self, problem: ArrayProblem) -> State:
         """The highest peaks of the beamformer ``AᴴY``, at unit norm."""

@@ -216,9 +216,16 @@ class RoS(DirectionFinder[State, RoSResult]):
             return grid
         return replace(grid, step=max(grid.step, math.degrees(self.array.beamwidth) / most))
 
-    def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> RoSResult:
-        """Solve for signs ``(..., sensors, snapshots)`` and the threshold they were taken at."""
-        return self.solve(*array_problem(self.array, y, threshold, self.device), history)
+    def forward(
+        self, y: checks.Data, threshold: Any = None, history: bool = False, edges: Any = None
+    ) -> RoSResult:
+        """Solve for signs ``(..., sensors, snapshots)`` and the threshold they were taken at.
+
+        With ``edges``, ``y`` holds the levels of a converter of more bits, as
+        :func:`unfold.quantize` gives them. The iteration reads their signs, and the refinement all.
+        """
+        problem, shape = array_problem(self.array, y, threshold, self.device, edges=edges)
+        return self.solve(problem, shape, history)
 
     def chunk_size(self, problem: ArrayProblem) -> int:
         """About 16 problems of the paper's size."""
