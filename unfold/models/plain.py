@@ -24,6 +24,7 @@ class Plain(Solver[Any, Any, Any]):
     """A network of one step and no constants, which calls ``module``. Users see only the module."""
 
     default_layers = 1
+    follows_autocast = True
 
     def __init__(self, module: nn.Module, **options: Any) -> None:
         options.setdefault("mode", "unfolded")
