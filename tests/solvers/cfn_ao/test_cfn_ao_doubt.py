@@ -34,6 +34,13 @@ def test_sure_fits_equal_those_with_every_start(kind, flatness, least, most, mon
         torch.testing.assert_close(getattr(result, name), getattr(thorough, name), equal_nan=True)
 
 
+def test_loud_noise_alone_leaves_no_doubt(monkeypatch):
+    inputs = scenes.BistaticScene(target=None, noise="mixture", sigma=100).sample(100, 0).inputs
+    result, thorough, doubtful = solved("trained", inputs, monkeypatch)
+    assert doubtful < 0.05
+    torch.testing.assert_close(result.position, thorough.position)
+
+
 def test_a_sure_fit_takes_at_most_two_thousand_operations():
     network = solver("cfn-ao", "trained")
     inputs = scenes.BistaticScene(noise="exponential", sigma=100).sample(4, 0).inputs

@@ -7,8 +7,11 @@ from unfold.refine.positions.judging import PLENTY
 from unfold.refine.positions.problem import PositionResult, RangeProblem
 from unfold.refine.positions.status import SURVEY
 
-# A sure fit keeps this share of the ranges, from stations this many times thicker than its noise.
-MOST, THICKER = 0.75, 10
+# A sure fit keeps this share of the ranges.
+MOST = 0.75
+# Its stations are this many times thicker than its noise, which many ranges average away, and than
+# the error of their survey, which they do not.
+THICKER, THICKER_THAN_SURVEY = 4, 10
 # One more step of least squares would remove less than this share of its squared residuals.
 UNSETTLED = 0.5
 
@@ -30,8 +33,8 @@ def in_doubt(problem: RangeProblem, result: PositionResult) -> Tensor:
     is_settled = (step * pull).sum(1) < UNSETTLED * squares
 
     length = (kept * paths.lengths).sum((1, 2)) / count
-    noise = torch.maximum((squares / count).sqrt(), SURVEY * length)
-    is_thick = _thickness(problem, kept) > THICKER * noise
+    least = torch.maximum(THICKER * (squares / count).sqrt(), THICKER_THAN_SURVEY * SURVEY * length)
+    is_thick = _thickness(problem, kept) > least
     return ~(has_plenty & keeps_most & is_settled & is_thick & result.converged)
 
 
