@@ -1,5 +1,6 @@
 # @package _global_
 # ROCS beside the learned rivals, each with eight layers and trained here for the scene's matrix.
+# The rivals have so many steps that each trains for at least as long as ROCS with its search.
 defaults:
   - override /solver: rocs
   - override /scene: correlated
@@ -32,6 +33,6 @@ models:
       - training.validation_batch=256
       - classical.iterations=8
       - training.problems=${problems}
-  lista: {train: [solver=lista, "training.problems=${problems}"]}
-  lista-untied: {train: [solver=lista, solver.tied=false, training.steps=100, "training.problems=${problems}"]}
-  lordnet: {train: [solver=lordnet, "training.problems=${problems}"]}
+  lista: {train: [solver=lista, training.steps=800, "training.problems=${problems}"]}
+  lista-untied: {train: [solver=lista, solver.tied=false, training.steps=450, "training.problems=${problems}"]}
+  lordnet: {train: [solver=lordnet, training.steps=500, "training.problems=${problems}"]}
