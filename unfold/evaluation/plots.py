@@ -170,6 +170,9 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
     values = list(dict.fromkeys(row["value"] for row in rows))
     if len(values) == 1:
         return _one_point(rows, f"{label}: {values[0]}", metrics)
+    # With any word among the values, they all stand at equal distances.
+    has_words = any(isinstance(value, str) for value in values)
+    places = {value: index if has_words else value for index, value in enumerate(values)}
     figure = _column(0.4 + 2.0 * len(metrics), names)
     panels = figure.subplots(len(metrics), squeeze=False, sharex=True)[:, 0]
     for axes, metric in zip(panels, metrics, strict=True):
@@ -177,18 +180,18 @@ def sweep(rows: Sequence[Row], label: str, metrics: Sequence[str], log: bool) ->
             points = [row for row in rows if row["model"] == name and metric in row]
             if not points:
                 continue
-            x, y = ([row[key] for row in points] for key in ("value", metric))
+            x, y = [places[row["value"]] for row in points], [row[metric] for row in points]
             (line,) = axes.plot(x, y, **_line(name, names))
             if f"{metric}_low" in points[0]:
                 low, high = ([row[f"{metric}_{end}"] for row in points] for end in ("low", "high"))
                 axes.vlines(x, low, high, line.get_color(), linewidth=0.7)
         scale = _scale(metric, [row[metric] for row in rows if metric in row])
         axes.set(ylabel=LABELS.get(metric, metric), yscale=scale)
-    if log:
+    if log and not has_words:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     slant: Any = {"rotation": 25, "ha": "right"} if isinstance(values[0], str) else {}
-    axes.set_xticks(values, [str(value) for value in values], **slant)
+    axes.set_xticks(list(places.values()), [str(value) for value in values], **slant)
     axes.set_xlabel(label)
     return _finished(figure)
 
