@@ -13,6 +13,13 @@ train() { [ -e "$out/$1/comparison.png" ] || unfold train "${@:2}" search=false 
 # Each paper's own iteration over the range of its figures: classical, hand-tuned and learned.
 papers() { for name in ros rocs rocs-doa slim toybar cfn-ao; do sweep "$name-range"; done; }
 
+# ROCS, tuned and trained anew at each depth.
+depths() {
+    unfold train solver=rocs-paper scene=rocs scene.measurements=500 scene.unknowns=1000 \
+        scene.shared_matrix=true 'depths=[2,4,8,16]' tuning.steps=30 tuning.problems=48 training.epochs=2 \
+        training.validation=480 training.validation_batch=96 output=$out/depths
+}
+
 # The general networks on the papers' scenes.
 rung() { compare "ladder-$1" "solver=$1" models.classical-cut=null "${@:2}"; }
 REFINED='+models.refined={kind: trained, refine: true}'
@@ -27,7 +34,10 @@ ladder-rocs-doa() {
         "$REFINED" +models.classical.iterations=100 \
         '+models.beamformer={_target_: unfold.baselines.Beamformer}'
 }
-ladder-slim() { rung slim trials=100 "$REFINED" '+models.fast={kind: trained, checkpoint: slim-fast}'; }
+# The same problems as at the first point of slim-range.
+ladder-slim() {
+    rung slim trials=400 batch_size=16 "$REFINED" '+models.fast={kind: trained, checkpoint: slim-fast}'
+}
 ladder-toybar() {
     rung toybar scene.jitter=0.5 trials=100 "$REFINED" +models.classical.starts=8 \
         models.classical-subspace-cut=null \
@@ -75,6 +85,7 @@ refined-directions() {
     compare ros-refined experiment=ros-overview trials=150 "$REFINED" \
         models.{classical,tuned,unfolded,beamformer}=null
 }
+bits() { sweep ros-bits; }
 sparse() { sweep rocs-flips; }
 images() {
     sweep spice-snr trials=50 models.one-bit-periodogram.trials=10
@@ -103,6 +114,15 @@ rivals-magnitudes() {
     compare rivals-magnitudes experiment=toybar-snr "${few[@]}"
     compare rivals-gespar-long experiment=toybar-snr "${few[@]}" 'sweep.values=[15]' \
         +models.gespar.iterations=3200 models.classical=null
+}
+
+# The RoS paper's Figs. 10 to 12, at their ends.
+ros-figures() {
+    few=(trials=50 models.classical.trials=50 +models.classical.step=1.0 +models.classical.iterations=10)
+    few+=(models.{classical-cut,tuned,unfolded,unfolded-refined,full-music,full-bound}=null)
+    sweep ros-sources 'sweep.values=[2,5]' "${few[@]}"
+    sweep ros-snapshots 'sweep.values=[16,128]' "${few[@]}"
+    sweep ros-sensors 'sweep.values=[20,70]' "${few[@]}"
 }
 
 # ROCS and the second tutorial's learned BIHT, each trained for one matrix with correlated columns.
@@ -155,7 +175,7 @@ site() {
 
 if [ $# -eq 0 ]; then
     set -- papers ladder-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
-        learning directions refined-directions sparse images ranges correlated threshold \
-        rivals-{sparse,directions,magnitudes}
+        learning directions refined-directions bits sparse images ranges correlated threshold \
+        ros-figures depths rivals-{sparse,directions,magnitudes}
 fi
 for section in "$@"; do $section; done

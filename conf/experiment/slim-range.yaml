@@ -6,7 +6,7 @@ defaults:
 title: slim-range
 sweep:
   values:
-    - {label: the paper's, set: {trials: 96}}
+    - {label: the paper's, set: {trials: 400}}
     - {label: 0 dB, set: {scene.snr: 0}}
     - {label: 10 dB, set: {scene.snr: 10}}
     - {label: 64 samples, set: {scene.samples: 64}}

@@ -187,3 +187,14 @@ def test_a_speed_up_is_against_the_cheapest_setting_of_equal_error():
     )
     assert net.startswith("net: 3 times the speed of slow at 10 steps")
     assert "no classical setting" in best
+
+
+def test_more_bits_lower_the_bound_and_a_one_bit_rival_gets_their_signs(tmp_path):
+    small = ["experiment=ros-bits", "trials=4", "scene.sensors=16", "scene.snapshots=16"]
+    rival = ["models.unfolded-refined=null", "+models.music={_target_: unfold.baselines.MUSIC}"]
+    errors = {}
+    for row in compare(config("compare", tmp_path, *small, *rival)):
+        errors.setdefault(row["model"], []).append(row["angle_mse_db"])
+    assert len(set(errors["music"])) == 1
+    assert errors["bound"] == sorted(set(errors["bound"]), reverse=True)
+    assert errors["bound"][-1] == pytest.approx(errors["full-bound"][-1], abs=0.05)

@@ -25,9 +25,10 @@ def _sources(batch: Batch) -> tuple[Any, Tensor, Tensor, Tensor]:
 
 
 def one_bit_doa(batch: Batch) -> Scores:
-    """For the signs."""
+    """For the signs, or for the levels of a converter with more bits."""
     threshold, elevations = batch.inputs.get("threshold"), batch.truth.get("elevations")
-    return _angle_scores(bounds.one_bit_doa(*_sources(batch), threshold, elevations))
+    edges = batch.inputs.get("edges")
+    return _angle_scores(bounds.one_bit_doa(*_sources(batch), threshold, elevations, edges))
 
 
 def doa(batch: Batch) -> Scores:
@@ -44,7 +45,8 @@ def one_bit_tones(batch: Batch) -> Scores:
     """For the range of each target."""
     radar, truth, threshold = batch.setup["radar"], batch.truth, batch.inputs.get("threshold")
     targets = truth["range_bins"], truth["doppler_bins"], truth["amplitudes"]
-    variances = bounds.one_bit_tones(radar, *targets, truth["noise_std"], threshold)
+    edges = batch.inputs.get("edges")
+    variances = bounds.one_bit_tones(radar, *targets, truth["noise_std"], threshold, edges)
     return {"range_mse_db": Score(variances[..., 0].mean(1), "db")}
 
 

@@ -13,6 +13,7 @@ from unfold.core.solver import Solver
 from unfold.errors import InputError
 from unfold.evaluation.scores import Score, Scores, headline, merge
 from unfold.models.plain import Plain
+from unfold.physics.quantizers import intervals
 from unfold.scenes.base import Batch, Scene
 
 AnySolver = Solver[Any, Any, Any]
@@ -32,15 +33,30 @@ def batches(scene: Scene, trials: int, size: int, seed: tuple[int, ...]) -> Iter
 def run(solver: AnySolver, batch: Batch, history: bool = False) -> Any:
     """Solve a batch. A solver is given the inputs it takes; a full-precision one gets no signs."""
     if isinstance(solver, Plain):
-        return solver(batch.setup | batch.inputs, history)
+        inputs = batch.inputs if solver.takes("edges") else _one_bit(batch.inputs)
+        return solver(batch.setup | inputs, history)
     if solver.front_end is not None:
+        if "edges" in batch.inputs:
+            raise InputError("a front end gives signs alone; leave out the scene's bits")
         inputs, setup = solver.front_end(batch.truth, batch.setup)
         batch = Batch(batch.inputs | inputs, batch.truth, setup)
     accepted = input_names(type(solver))
-    inputs = {name: value for name, value in batch.inputs.items() if name in accepted}
+    offered = batch.inputs if "edges" in accepted else _one_bit(batch.inputs)
+    inputs = {name: value for name, value in offered.items() if name in accepted}
     if getattr(solver, "full_precision", False):
         inputs["y"] = batch.truth["analog"]
     return solver.adapted(batch.setup)(**inputs, **({"history": True} if history else {}))
+
+
+def _one_bit(inputs: dict[str, Any]) -> dict[str, Any]:
+    """For a model that takes no ``edges``: the signs of a converter's levels."""
+    if not {"y", "edges"} <= inputs.keys():
+        return inputs
+    signs, middle, *_ = intervals(inputs["y"], inputs["edges"])
+    shifted = {"threshold": inputs.get("threshold", 0) + middle} if middle.any() else {}
+    return (
+        {name: value for name, value in inputs.items() if name != "edges"} | {"y": signs} | shifted
+    )
 
 
 def scored(metrics: Metrics, result: Any, batch: Batch) -> Scores:
@@ -101,7 +117,7 @@ class Curves(NamedTuple):
 
 def by_layer(solver: AnySolver, problems: Iterable[Batch], metrics: Metrics) -> Curves:
     """Follow a solver through its steps, and on through those of a second stage."""
-    if isinstance(solver, Plain) and not solver.has_history:
+    if isinstance(solver, Plain) and not solver.takes("history"):
         return Curves([], [])
     first, *later = solver.second_stages() or [solver]
     by_batch = []

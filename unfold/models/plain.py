@@ -38,10 +38,9 @@ class Plain(Solver[Any, Any, Any]):
         """None but the module's, which is saved and copied whole among the settings."""
         return {}
 
-    @property
-    def has_history(self) -> bool:
-        """Whether the module can be asked for each layer's result."""
-        return "history" in inspect.signature(self.module.forward).parameters
+    def takes(self, name: str) -> bool:
+        """Whether the module's ``forward`` names this argument."""
+        return name in inspect.signature(self.module.forward).parameters
 
     def forward(self, offered: Mapping[str, Any], history: bool = False) -> Fields:
         """Call the module with those of a batch's inputs and setup that it names."""
@@ -62,7 +61,7 @@ class Plain(Solver[Any, Any, Any]):
                 )
         result = self._as_result(self.module(**given))
         if history:
-            if not self.has_history or not isinstance(result.history, list):
+            if not self.takes("history") or not isinstance(result.history, list):
                 raise InputError(
                     f"{name} has no history; let its forward take history=False, and if that is "
                     "True, also return `history`, a list of each layer's result"
