@@ -110,7 +110,7 @@ class Likelihood(Model[Fit]):
         chosen = evenly_spread(
             max(bits.y.shape[1] // THINNING, MOST_SNAPSHOTS), bits.y.shape[1], bits.y
         )
-        fit = self.maximised(bits.at(chosen), start.at(chosen))[0]
+        fit = self.maximised(bits.some(chosen), start.some(chosen))[0]
         found, old = self.layout.unpacked(fit.vector), start.values
         # A source that only the whole record shows stays as it started.
         variances = self.covariance(fit).diagonal(dim1=2, dim2=3).amin(2)
@@ -150,7 +150,7 @@ class Likelihood(Model[Fit]):
         if total <= length:
             return _observed(field, bits, start)
         pieces = (slice(at, at + length) for at in range(0, total, length))
-        found = (_observed(field, bits.at(piece), start.at(piece)) for piece in pieces)
+        found = (_observed(field, bits.some(piece), start.some(piece)) for piece in pieces)
         parts, likelihoods, slopes = zip(*found, strict=True)
         return Snapshots.joined(parts), reduce(torch.add, likelihoods), reduce(torch.add, slopes)
 

@@ -56,7 +56,7 @@ class Bits:
         size = unit.to(y.dtype)[:, None, None]
         return cls(y, (threshold + near) / size, unit, near=near / size, widths=widths / size)
 
-    def at(self, snapshots: Tensor | slice) -> "Bits":
+    def some(self, snapshots: Tensor | slice) -> "Bits":
         """Some of the snapshots."""
         near, widths = (None if v is None else v[:, snapshots] for v in (self.near, self.widths))
         y, threshold = self.y[:, snapshots], self.threshold[:, snapshots]
@@ -70,7 +70,7 @@ class Start(NamedTuple):
     predicted: Tensor
     uncertainty: Tensor
 
-    def at(self, snapshots: Tensor | slice) -> "Start":
+    def some(self, snapshots: Tensor | slice) -> "Start":
         """For some of the snapshots."""
         return Start(self.values, self.predicted[:, snapshots], self.uncertainty[:, snapshots])
 
