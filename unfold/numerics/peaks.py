@@ -63,12 +63,12 @@ def lobe_centroids(
     first = positions[:, :1]
     if period is not None:
         wraps = inside[:, :1] & inside[:, -1:] & (labels == labels[:, -1:]) & (labels > 1)
-        labels, positions = torch.where(wraps, 1, labels), positions - period * wraps
+        labels, positions = torch.where(wraps, 1, labels), positions - period * wraps.to(mass.dtype)
     empty = mass.new_zeros(len(mass), max(mass.shape[1] + 1, most))
     totals, heaviest = empty.scatter_add(1, labels, mass).topk(most)
     centroids = ratio(empty.scatter_add(1, labels, mass * positions).gather(1, heaviest), totals)
     if period is not None:
-        centroids = centroids + period * (centroids < first)
+        centroids = centroids + period * (centroids < first).to(mass.dtype)
     return centroids, totals
 
 
