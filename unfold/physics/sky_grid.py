@@ -22,6 +22,11 @@ from unfold.physics.planes import PlanarArray, shadow
 # The default step in sines, which stays between these shares of a beamwidth.
 USUAL_STEP, FINEST, COARSEST = 0.03, 1 / 20, 1 / 3
 MOST_POINTS = 2_000_000
+# Of all points together.
+MOST_ALIASES = 2**26
+NAME_THE_UNIT = (
+    "If the positions are not in wavelengths, name their unit, as in `position_unit='mm'`"
+)
 # Points within this many steps of each other are neighbours, and no point has more than these.
 NEXT_TO, NEIGHBOURS = 1.6, 12
 # In beamwidths. Noise can put an alias this far outside the field of view, so it is still listed.
@@ -292,7 +297,7 @@ def _layout(grid: SkyGrid) -> tuple[np.ndarray, np.ndarray]:
     if grid.ring is None and half / step**2 > MOST_POINTS:
         raise InputError(
             f"this array's beams are so narrow that the sky would need over {MOST_POINTS:,} grid "
-            "points. Check that the positions are in wavelengths, or fix the elevation"
+            f"points. {NAME_THE_UNIT}. Or fix the elevation"
         )
     radii = np.linspace(0, 1, math.ceil(1 / step) + 1) if grid.ring is None else [grid.ring]
     rings, cells = [], []
@@ -304,6 +309,11 @@ def _layout(grid: SkyGrid) -> tuple[np.ndarray, np.ndarray]:
         width = max(2 * half * radius / gaps, step / 2 if radius == 0 else 0)
         cells.append(np.full(len(turns), width * step if grid.ring is None else width))
     points, sizes = np.concatenate(rings), np.concatenate(cells)
+    if len(points) * len(_shifts(grid.array)) > MOST_ALIASES:
+        raise InputError(
+            "the sensors are so many wavelengths apart that each direction looks like hundreds of "
+            f"others. {NAME_THE_UNIT}"
+        )
     kept = ~_has_a_better_alias(grid, points)
     return points[kept], sizes[kept]
 
