@@ -115,7 +115,7 @@ def test_the_fit_of_magnitudes_descends(sensors, snapshots, snr, seed):
 def test_the_fit_of_targets_descends(samples, chirps, snr, seed):
     batch = scenes.RadarScene(samples=samples, chirps=chirps, targets=2, snr=snr).sample(1, seed)
     places = [batch.truth[name] + 0.2 for name in ("range_bins", "doppler_bins")]
-    start = torch.stack([*places, 0 * places[0]], 1).double()
+    start = torch.stack([*places, 0 * places[0], 0 * places[0]], 1).double()
     signs, levels = (target_fit.flat(part.view(1, 1, -1), False) for part in batch.inputs.values())
     amplitudes, gain = 0j * start[:, :1], start.new_zeros(1, 1)
     fit = target_fit.Fit(signs, levels, start, amplitudes, places[0].isfinite(), gain)

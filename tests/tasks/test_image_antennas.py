@@ -173,7 +173,9 @@ def test_the_fit_pulls_along_the_gradient_of_its_cost(real):
     fit = target_fit.Fit(
         signs=signs,
         levels=levels,
-        places=torch.tensor([[[2.0, 3.1], [1.2, -1], [0.5, -0.3]]]).double().requires_grad_(),
+        places=torch.tensor([[[2.0, 3.1], [1.2, -1], [0.5, -0.3], [0.4, 1]]])
+        .double()
+        .requires_grad_(),
         amplitudes=torch.tensor(rng.normal(size=(1, 2, 2, 2)) @ [1, 1j]).requires_grad_(),
         used=torch.ones(1, 2, dtype=torch.bool),
         gain=torch.ones(1, 2).double().requires_grad_(),

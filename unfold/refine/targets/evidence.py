@@ -11,7 +11,7 @@ from torch import Tensor
 from unfold.numerics.thresholds import power
 from unfold.physics.arrays import LinearArray, phasor
 from unfold.physics.line_grid import AngleGrid
-from unfold.physics.radars import Radar
+from unfold.physics.radars import PMCW, Radar
 
 # The chance per frame that noise passes for a target.
 FALSE_ALARM = 1e-3
@@ -20,6 +20,11 @@ CHANCES_PER_CELL = 24
 # and this many times more in each beam of an array.
 CHANCES_PER_BEAM = 5
 POINTS_PER_BEAM = 8
+# A floor counts as raised from this many standard errors above the noise.
+RAISED = 3.0
+# Two real codes correlate as a real Gaussian. The tail of its square falls by a nat in every so
+# many medians.
+TAIL_OVER_MEDIAN = 4.4
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,27 @@ class Line:
 def evidence_bar(radar: Radar) -> float:
     """The evidence, in nats, that noise reaches in a share ``FALSE_ALARM`` of the frames."""
     return math.log(CHANCES_PER_CELL * radar.samples * radar.chirps / FALSE_ALARM)
+
+
+def local_floors(radar: Radar, summed: Tensor, antennas: int, dopplers: Tensor) -> Tensor:
+    """``(B, K)``: the floor in the Doppler rows of these ``dopplers``, over that of the noise.
+
+    A code that does not match, such as another radar's, spreads over all ranges at its own Doppler.
+    Nothing does that to a chirp radar, in which a full row is clutter.
+
+    Args:
+        radar: The radar.
+        summed: ``(B, Doppler, range)`` in FFT order: the powers of the scores, over the antennas.
+        antennas: How many were summed.
+        dopplers: ``(B, K)``, in bins.
+    """
+    if not isinstance(radar, PMCW):
+        return torch.ones_like(dopplers)
+    rows = (dopplers * radar.oversample[1]).round().long() % summed.shape[1]
+    medians = summed.sort(2).values[..., summed.shape[2] // 2].gather(1, rows)
+    excess = medians - (antennas - 1 + math.log(2))  # less the median of the noise
+    error = math.sqrt(antennas * radar.range_resolution / radar.samples)
+    return 1 + torch.where(excess > RAISED * error, TAIL_OVER_MEDIAN * excess, 0).to(dopplers.dtype)
 
 
 def evidence(scores: Tensor, cycles: Tensor, line: Line | None) -> Tensor:

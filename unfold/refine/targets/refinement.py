@@ -1,4 +1,4 @@
-"""From a range-Doppler image to targets off the grid, by one-bit maximum likelihood."""
+"""From a range-Doppler image to targets off the grid, by maximum likelihood."""
 
 import math
 from dataclasses import dataclass, fields
@@ -23,6 +23,8 @@ from unfold.refine.targets.target_fit import TargetModel, flat
 GROUP = 2**25
 # The most relative error that a loose overall scale adds to an antenna's amplitudes.
 LOOSEST = 0.4
+# A threshold fixes the scale if its gain is this many standard errors above zero.
+TELLING = 2.5
 
 
 @dataclass
@@ -32,12 +34,15 @@ class Targets:
     range_bins: Tensor
     doppler_bins: Tensor
     walks: Tensor
+    sweeps: Tensor
+    mirrored: Tensor
     amplitudes: Tensor
     range_std: Tensor
     doppler_std: Tensor
     noise_std: Tensor
     settled: Tensor
     crowded: Tensor
+    relative: Tensor
 
 
 @dataclass
@@ -70,6 +75,7 @@ def fit_cells(
     noise_std: Tensor,
     slots: int,
     line: Line | None = None,
+    moving: bool = False,
 ) -> Cells:
     """Fit the image's peaks to the signs, and keep those that the data support.
 
@@ -83,23 +89,29 @@ def fit_cells(
         noise_std: ``(B,)``, the image's. It is kept where nothing else gives a scale.
         slots: The most targets.
         line: The antennas that can form beams, if any.
+        moving: List only the targets that move, as the frames lack their mean chirp.
     """
-    signs, levels = (
-        flat(
-            frames.reshape(len(image), -1, radar.chirps * radar.samples).contiguous(), problem.real
-        )
-        for frames in (problem.y, problem.threshold)
-    )
-    signs = signs * ~_stuck(signs.unflatten(2, (radar.chirps * radar.samples, -1)))[..., None]
+    samples = radar.chirps * radar.samples
+
+    def rows(frames: Tensor) -> Tensor:
+        return flat(frames.reshape(len(image), -1, samples).contiguous(), problem.real)
+
+    signs, levels = rows(problem.y), rows(problem.reference)
+    is_live = ~_stuck(signs.unflatten(2, (samples, -1)))[..., None]
     unit = levels.square().mean(2).sqrt()
-    levels = ratio(levels, unit[..., None])
+    signs, levels, halves = signs * is_live, ratio(levels, unit[..., None]), None
+    if problem.half_widths is not None:
+        halves = ratio(rows(problem.half_widths) * is_live, unit[..., None])
 
     searcher = Searcher(TargetModel(radar), line)
     size = max(1, GROUP // (4 * slots * signs.shape[2]))
     parts = []
     for first in range(0, len(image), size):
         some = slice(first, first + size)
-        search = searcher.search(signs[some], levels[some], image[some], slots)
+        widths = None if halves is None else halves[some]
+        search = searcher.search(signs[some], levels[some], widths, image[some], slots)
+        if moving:
+            search = search.keeping(wrapped(search.places[:, 1], radar.chirps).abs() > 0.5)
         parts.append(_report(searcher.model, search, unit[some], noise_std[some], slots))
     return concatenate(parts)
 
@@ -109,7 +121,7 @@ def _stuck(bits: Tensor) -> Tensor:
 
     A strong constant echo can hold one bit of two still as well, but does so on most antennas.
     """
-    constant = (bits == bits[:, :, :1]).all(2)
+    constant = ~((bits > 0).any(2) & (bits < 0).any(2))
     is_rare = 2 * constant.any(2).sum(1, keepdim=True) <= bits.shape[1]
     return constant.all(2) | (constant.any(2) & is_rare)
 
@@ -123,19 +135,22 @@ def _report(model: TargetModel, fit: Search, unit: Tensor, noise_std: Tensor, sl
     own = equations.curvature[..., : 2 * count + 1, : 2 * count + 1] + equations.local_damping
     variances = _variances(fit.amplitudes, schur.inverse(own[..., 1:, 1:]))
 
-    ranges, dopplers, walks = fit.places.unbind(1)
+    ranges, dopplers, walks, sweeps = fit.places.unbind(1)
     # The fit takes phases from the middle of the frame; results take them from its start.
     echoes = fit.amplitudes * phasor(-radar.middle_phase(ranges, dopplers))[:, None]
     if is_real:  # A cosine is the same at minus its frequency.
         ranges = wrapped(ranges, radar.samples)
         side = torch.where(ranges < 0, -1, 1)
         echoes = torch.complex(echoes.real, side[:, None] * echoes.imag)
-        ranges, dopplers, walks = side * ranges, side * dopplers, side * walks
+        ranges, dopplers, walks, sweeps = (side * v for v in (ranges, dopplers, walks, sweeps))
 
     # In the fit, I and Q each have noise of unit variance.
     fitted_noise = 1 if is_real else math.sqrt(2)
-    stuck = fit.signs[..., 0] == 0
-    scales = _scales(fit, unit, ~stuck, noise_std / fitted_noise)
+    stuck = ~fit.signs.any(2)
+    # A threshold that is not the signs' own gets a gain near zero, and would give a huge scale.
+    clearness = fit.gain * equations.curvature[..., 0, 0].sqrt()
+    relative = clearness.sum(1) <= TELLING * (~stuck).sum(1).sqrt()
+    scales = _scales(fit, unit * ~relative[:, None], ~stuck, noise_std / fitted_noise)
     deaf = _deaf(fit, variances, scales)
     hears = ~stuck & ~deaf
     usual_scale = scales.masked_fill(deaf, math.nan).nanquantile(0.5, 1, interpolation="lower")
@@ -155,12 +170,15 @@ def _report(model: TargetModel, fit: Search, unit: Tensor, noise_std: Tensor, sl
         range_bins=listed((ranges + 0.5) % radar.samples - 0.5),
         doppler_bins=listed(wrapped(dopplers, radar.chirps)),
         walks=listed(walks),
+        sweeps=listed(sweeps),
+        mirrored=listed(fit.doubtful.double()) == 1,
         amplitudes=listed(heights * phasor(echoes[:, 0].angle())),
         range_std=listed(range_std),
         doppler_std=listed(doppler_std if radar.chirps > 1 else torch.zeros_like(doppler_std)),
         noise_std=(fitted_noise * usual_scale).to(noise_std.dtype),
         settled=fit.settled,
         crowded=fit.crowded,
+        relative=relative,
         echoes=listed((echoes * scales[..., None]).mT),
         variances=listed((variances * scales[..., None].square()).mT),
         stuck=stuck,

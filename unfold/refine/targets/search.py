@@ -11,19 +11,20 @@ from torch.nn.functional import pad
 from unfold.core.batching import one_hot, where
 from unfold.numerics.thresholds import power
 from unfold.numerics.tracing import widest
-from unfold.physics.radars import Radar
+from unfold.physics.radars import PMCW, Radar
 from unfold.physics.responses import centred_factors
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.gauss_newton import minimise
 from unfold.refine.groups import in_groups
-from unfold.refine.targets.evidence import Line, evidence, evidence_bar
+from unfold.refine.targets import mirrors
+from unfold.refine.targets.evidence import Line, evidence, evidence_bar, local_floors
 from unfold.refine.targets.peaks import gaps, image_peaks
 from unfold.refine.targets.target_fit import Fit, TargetModel
-from unfold.refine.targets.walks import tracks
+from unfold.refine.targets.walks import WALK_BAR, tracks
 
 # A peak on the grid is not yet fitted, so it enters with this share of the evidence needed to stay.
 ENTRY = 0.55
-NEWTON_STEPS, ADDING_ROUNDS, POLISHING_ROUNDS, WALKING_ROUNDS = 30, 10, 11, 4
+NEWTON_STEPS, ADDING_ROUNDS, POLISHING_ROUNDS, WALKING_ROUNDS, MIRROR_ROUNDS = 30, 10, 11, 4, 4
 # A fit ends on gaining less than this many nats: roughly while targets enter, and then finely.
 ROUGH, FINE = 1.0, 0.02
 # Those limits grow with each so many nats that the fit explains. Measured echoes are not quite
@@ -38,21 +39,26 @@ LEAST_VARIANCE = 1e-3
 SAME_PEAK = 0.25
 # In resolution cells, on both axes: two targets this near are one, and two this close may be.
 NEAREST, CLOSE = 0.3, 0.7
-# The nats that a walk has to earn, and the fewest chirps that can show one.
-WALK_BAR, LEAST_CHIRPS = 7.0, 4
+# The fewest chirps that can show a walk.
+LEAST_CHIRPS = 4
+# A target is in doubt if its mirror image loses fewer nats than this. That image is fitted if it
+# starts within this share of the target's own evidence.
+MIRROR_DOUBT, MIRROR_TRIAL = 4.0, 0.5
 
 
 @dataclass
 class Search(Fit):
     """A fit with the peaks that could join it."""
 
-    peaks: Tensor  # (B, 3, C): like `places`
+    peaks: Tensor  # (B, 4, C): like `places`
     waiting: Tensor  # (B, C): the peaks that have not entered yet
     tried: Tensor  # (B, C): those that have. The rest are empty.
     settled: Tensor  # (B,): whether the last descent settled
     crowded: Tensor  # (B,): whether the slots ran out
     tolerance: Tensor  # (B,): in nats, for the descent under way
     refusals: Tensor  # (B,): how many clusters were tried as a walking target, and were not one
+    doubtful: Tensor  # (B, K): the targets whose mirror image fits about as well
+    first_cost: Tensor  # (B,): before any target entered
 
     def keeping(self, kept: Tensor) -> "Search":
         """With only the targets of the mask ``(B, K)``."""
@@ -66,6 +72,7 @@ class Search(Fit):
             places=self.places.take_along_dim(order[:, None], 2),
             amplitudes=self.amplitudes.take_along_dim(order[:, None], 2),
             used=self.used.gather(1, order),
+            doubtful=self.doubtful.gather(1, order),
         )
 
     def padded(self, slots: int) -> "Search":
@@ -76,6 +83,7 @@ class Search(Fit):
             places=pad(self.places, spare),
             amplitudes=pad(self.amplitudes, spare),
             used=pad(self.used, spare),
+            doubtful=pad(self.doubtful, spare),
         )
 
 
@@ -86,18 +94,21 @@ class Searcher:
     model: TargetModel
     line: Line | None
 
-    def search(self, signs: Tensor, levels: Tensor, image: Tensor, slots: int) -> Search:
-        """Fit the signs ``(B, A, R)``, starting from the peaks of ``image``."""
+    def search(
+        self, signs: Tensor, levels: Tensor, half_widths: Tensor | None, image: Tensor, slots: int
+    ) -> Search:
+        """Fit the samples ``(B, A, R)``, starting from the peaks of ``image``."""
         peaks, waiting = self._peaks(image, 2 * slots)
         peaks, waiting = pad(peaks, (0, slots)), pad(waiting, (0, slots))
         batch, antennas, _ = signs.shape
         empty = Search(
             signs=signs,
             levels=levels,
-            places=peaks.new_zeros(batch, 3, slots),
+            half_widths=half_widths,
+            places=peaks.new_zeros(batch, 4, slots),
             amplitudes=peaks.new_zeros(batch, antennas, slots, dtype=torch.complex128),
             used=waiting.new_zeros(batch, slots),
-            gain=peaks.new_zeros(batch, antennas),
+            gain=peaks.new_full((batch, antennas), float(half_widths is not None)),
             peaks=peaks,
             waiting=waiting,
             tried=torch.zeros_like(waiting),
@@ -105,15 +116,18 @@ class Searcher:
             crowded=waiting.new_zeros(batch),
             tolerance=peaks.new_ones(batch),
             refusals=waiting.new_zeros(batch, dtype=torch.long),
+            doubtful=waiting.new_zeros(batch, slots),
+            first_cost=peaks.new_zeros(batch),
         )
+        empty.first_cost = self.model.cost(empty.packed())
         search = self._settled(self._fitted(empty, ROUGH))
         if self.model.radar.chirps >= LEAST_CHIRPS:
             search = add_and_drop(search, [[self._try_walk]] * WALKING_ROUNDS)[0]
-        return search.packed()
+        return add_and_drop(search, [[self._try_mirrors]] * MIRROR_ROUNDS)[0].packed()
 
     def _peaks(self, image: Tensor, count: int) -> tuple[Tensor, Tensor]:
         ranges, dopplers, heights = image_peaks(self.model.radar, image, count)
-        return torch.stack([ranges, dopplers, torch.zeros_like(ranges)], 1).double(), heights > 0
+        return pad(torch.stack([ranges, dopplers], 1), (0, 0, 0, 2)).double(), heights > 0
 
     def _settled(self, search: Search) -> Search:
         """Add and drop until nothing changes; then fit finely, and merge what has coincided.
@@ -134,8 +148,7 @@ class Searcher:
         A target that is too faint for any one antenna is in no antenna's sparse image.
         """
         radar, residual = self.model.radar, self._residual(search)
-        summed = sum(power(radar.analyse(frames)) for frames in residual.unbind(1))
-        assert isinstance(summed, Tensor)
+        summed = self._summed(residual)
         if self.model.is_real(search):  # The upper half mirrors the lower.
             summed[..., summed.shape[2] // 2 :] = 0
         found, is_peak = self._peaks(torch.fft.fftshift(summed, 1), search.used.shape[1])
@@ -151,6 +164,10 @@ class Searcher:
         )
         matched = ((slow @ residual) * fast).sum(3).to(torch.complex128)
         scores = evidence(matched, peaks[:, 1] / radar.chirps, self.line) * waiting
+        # Targets raise the floor by their own sidelobes until they are fitted, so it is enough here
+        # to pass the floor's usual highest peak.
+        floors = local_floors(radar, summed, residual.shape[1], peaks[:, 1])
+        scores = scores * ((floors == 1) | (scores > floors * (math.log(radar.samples) - 1)))
         kept = torch.where(tried, math.inf, scores).topk(known).indices
         return replace(
             search,
@@ -177,6 +194,7 @@ class Searcher:
             places=torch.cat([search.places, search.peaks], 2),
             amplitudes=pad(search.amplitudes, (0, entering.shape[1])),
             used=torch.cat([search.used, entering], 1),
+            doubtful=pad(search.doubtful, (0, entering.shape[1])),
             waiting=search.waiting & ~entering,
             tried=search.tried | entering,
         )
@@ -189,6 +207,12 @@ class Searcher:
         # Near a perfect fit a few signs make the whole gradient, so its own size is safer.
         variance = torch.maximum(weights.sum(2), slopes.square().sum(2)) + LEAST_VARIANCE
         return self.model.frames(slopes / variance[..., None].sqrt())
+
+    def _summed(self, residual: Tensor) -> Tensor:
+        """``(B, Doppler, range)`` in FFT order: its power on the grid, over the antennas."""
+        summed = sum(power(self.model.radar.analyse(frames)) for frames in residual.unbind(1))
+        assert isinstance(summed, Tensor)
+        return summed
 
     def _drop_weak(self, search: Search) -> tuple[Search, Tensor]:
         """Drop the targets that the signs do not support, and fit the rest."""
@@ -227,6 +251,9 @@ class Searcher:
         """``(B, K)``: too weak in the part of them that no stronger target mimics."""
         radar = self.model.radar
         support = evidence(self.model.own_scores(fit), fit.places[:, 1] / radar.chirps, self.line)
+        if isinstance(radar, PMCW):
+            summed = self._summed(self._residual(fit))
+            support = support / local_floors(radar, summed, fit.gain.shape[1], fit.places[:, 1])
         return fit.used & (support <= evidence_bar(radar))
 
     def _without(self, fit: Search, leaving: Tensor) -> Search:
@@ -244,7 +271,7 @@ class Searcher:
         return replace(fit, amplitudes=fit.amplitudes + taken.result.mT).keeping(kept)
 
     def _try_walk(self, search: Search) -> tuple[Search, Tensor]:
-        """Put one walking target in the place of a cluster, if it explains the signs as well."""
+        """Put one target that walks or accelerates in a cluster's place, if it does as well."""
         fit = search.packed()
         found = tracks(self.model, fit)
         rank = torch.where(found.promising, -fit.energies, 1).argsort(1).argsort(1)
@@ -259,13 +286,38 @@ class Searcher:
             amplitudes=torch.where(leader[:, None], found.amplitudes, fit.amplitudes),
         ).keeping(~others)
         rival = self._refitted(rival, trying, FINE)
-        saved = others.sum(1) * evidence_bar(self.model.radar) - WALK_BAR
+        freed = ((rival.places[:, 2:] != 0) & leader[:, None]).sum((1, 2))
+        saved = others.sum(1) * evidence_bar(self.model.radar) - WALK_BAR * freed
         better = trying & (self.model.cost(rival) < self.model.cost(fit) + saved)
         refused = replace(fit, refusals=fit.refusals + trying)
         chosen = where(better, rival, refused).padded(search.used.shape[1])
         return in_groups(
             chosen, better, lambda some, on: self._settled(some) if on else some
         ), trying
+
+    def _try_mirrors(self, search: Search) -> tuple[Search, Tensor]:
+        """Move each weak target to its best mirror image if that fits better, or mark the doubt."""
+        fit, radar = search.packed(), self.model.radar
+        doubtful, moved = torch.zeros_like(fit.used), torch.zeros_like(fit.settled)
+        suspects = mirrors.suspects(fit)
+        if not suspects.any():
+            return replace(search, doubtful=torch.zeros_like(search.used)), moved
+        allowance = MIRROR_TRIAL * power(self.model.own_scores(fit)).sum(1)
+        for slot in suspects.any(0).nonzero()[:, 0].tolist():
+            rival, cost = mirrors.best_image(self.model, fit, slot), self.model.cost(fit)
+            trying = suspects[:, slot] & (self.model.cost(rival) - cost < allowance[:, slot])
+            # An echo may have entered as two of its images, which now become one target.
+            gap = torch.where(
+                fit.used, torch.maximum(*gaps(radar, rival.places))[:, slot], math.inf
+            )
+            joins = (gap < CLOSE).sum(1) > 1
+            rival = self._refitted(rival, trying, FINE)
+            loss = self.model.cost(rival) - cost - joins * evidence_bar(radar)
+            better = trying & (loss < -FINE)
+            fit, moved = where(better, rival, fit), moved | better
+            doubtful[:, slot] = trying & (loss.abs() < MIRROR_DOUBT)
+        fit = replace(fit, doubtful=doubtful).padded(search.used.shape[1])
+        return in_groups(fit, moved, lambda some, on: self._settled(some) if on else some), moved
 
     def _refitted(self, search: Search, chosen: Tensor, tolerance: float) -> Search:
         return in_groups(
@@ -274,7 +326,7 @@ class Searcher:
 
     def _fitted(self, search: Search, tolerance: float) -> Search:
         fit = search.packed()
-        explained = fit.signs[0].numel() * math.log(2) - self.model.cost(fit)
+        explained = fit.first_cost - self.model.cost(fit)
         fit = replace(fit, tolerance=tolerance * (1 + explained.clamp_min(0) / EXPLAINED))
         best, settled = minimise(self.model, fit, attrgetter("tolerance"), NEWTON_STEPS)
         assert isinstance(best, Search)

@@ -1,4 +1,4 @@
-"""The one-bit likelihood of a given set of targets, on all antennas together.
+"""The likelihood of a given set of targets, on all antennas together.
 
 The antennas share each target's place. Each has its own amplitudes and noise level, so the fit
 needs neither their positions nor a calibration, and one that hears nothing does no harm.
@@ -6,7 +6,8 @@ needs neither their positions nor a calibration, and one that hears nothing does
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from unfold.numerics.thresholds import power, ratio
 from unfold.physics.arrays import phasor
 from unfold.physics.radars import Radar
 from unfold.refine.gauss_newton import Model, PerSnapshot, Step
+from unfold.refine.targets.problem import scaled_widths
 
 # Weak priors: places stay within about a bin, and amplitudes stay finite without noise.
 DAMPING, RIDGE = 10.0, 1e-4
@@ -24,6 +26,8 @@ DAMPING, RIDGE = 10.0, 1e-4
 REACH, DAMPING_ROUNDS = 0.25, 4
 # Smaller weights change nothing, and their products would be slow subnormal numbers.
 LEAST_WEIGHT = 1e-12
+# Intervals need a gain above zero.
+LEAST_GAIN = 1e-3
 # In bins. The central difference is then right to eight digits in double precision.
 STEP = 1e-4
 # Antennas are taken in groups whose Jacobians have about this many entries.
@@ -34,12 +38,13 @@ GROUP = 2**22
 class Fit:
     """Targets in units of each antenna's noise. A frame is R real numbers: see :func:`flat`."""
 
-    signs: Tensor  # (B, A, R), zero on an antenna that is left out
-    levels: Tensor  # (B, A, R): the threshold, of unit RMS or zero
-    places: Tensor  # (B, 3, K): range, Doppler and walk. Single precision would be too coarse.
+    signs: Tensor  # (B, A, R), zero where a sample or an antenna is left out
+    levels: Tensor  # (B, A, R): the threshold or the intervals' centres, of unit RMS or zero
+    places: Tensor  # (B, 4, K): range, Doppler, and the bins crossed in each. In double precision.
     amplitudes: Tensor  # (B, A, K), with phases from the frame's middle, and zero in empty slots
     used: Tensor  # (B, K)
     gain: Tensor  # (B, A): the factor on the threshold
+    half_widths: Tensor | None = field(default=None, kw_only=True)  # (B, A, R), with more bits
 
     @property
     def energies(self) -> Tensor:
@@ -50,6 +55,26 @@ class Fit:
     def walking(self) -> Tensor:
         """``(B, K)``: the targets whose range changes within the frame. Other walks stay zero."""
         return self.used & (self.places[:, 2] != 0)
+
+    @property
+    def sweeping(self) -> Tensor:
+        """``(B, K)``: likewise those whose Doppler changes."""
+        return self.used & (self.places[:, 3] != 0)
+
+    @property
+    def widths(self) -> Tensor | None:
+        """``(B, A, R)``: of the samples' intervals, in units of the noise."""
+        if self.half_widths is None:
+            return None
+        return scaled_widths(self.half_widths, self.gain[..., None].to(self.half_widths.dtype))
+
+
+class GainTerms(NamedTuple):
+    """How an antenna's gain enters the normal equations."""
+
+    row: Tensor  # (B, A, R): its row of the Jacobian
+    pull: Tensor | float = 0.0  # (B, A): the slope and the curvature that this row leaves out
+    curvature: Tensor | float = 0.0
 
 
 def flat(frames: Tensor, real: bool) -> Tensor:
@@ -90,9 +115,10 @@ class TargetModel(Model[Fit]):
     def atoms(self, fit: Fit, by_range: bool = False) -> Tensor:
         """``(B, K, chirps, samples)``: each echo at unit amplitude, or its slope in range."""
         radar, dtype = self.radar, fit.signs.dtype.to_complex()
-        ranges, dopplers, walks = fit.places.unbind(1)
+        ranges, dopplers, walks, sweeps = fit.places.unbind(1)
         times, respond = chirp_times(radar, ranges), _range_slope if by_range else chirp_echo
-        slow = phasor(2 * math.pi * dopplers[..., None] * times).to(dtype)[..., None]
+        turns = 2 * math.pi * dopplers[..., None] * times + math.pi * sweeps[..., None] * times**2
+        slow = phasor(turns).to(dtype)[..., None]
         atoms = slow * respond(radar, ranges).to(dtype)[:, :, None]
         if (walking := fit.walking).any():
             tracks = ranges[walking][:, None] + walks[walking][:, None] * times
@@ -100,44 +126,51 @@ class TargetModel(Model[Fit]):
         return atoms
 
     def margins(self, fit: Fit, atoms: Tensor | None = None) -> Tensor:
-        """``(B, A, R)``: a sign is right with probability Φ of this."""
+        """``(B, A, R)``: by how much the echo passes the threshold, or an interval's first edge."""
         atoms = self.atoms(fit) if atoms is None else atoms
         echo = flat(fit.amplitudes.to(atoms.dtype) @ atoms.flatten(2), self.is_real(fit))
-        return fit.signs * (echo - fit.gain[..., None].to(echo.dtype) * fit.levels)
+        gain = fit.gain[..., None].to(echo.dtype)
+        margins = fit.signs * (echo - gain * fit.levels)
+        return margins if fit.half_widths is None else margins + gain * fit.half_widths
 
     def slopes_and_weights(self, fit: Fit, atoms: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """``(B, A, R)``: the log-likelihood's slope and curvature in each sample of the echo."""
-        margins = self.margins(fit, atoms)
-        slopes = probit.hazard(margins)
-        return fit.signs * slopes, fit.signs.abs() * probit.curvature(margins, slopes)
+        found = probit.interval(self.margins(fit, atoms), fit.widths)
+        return fit.signs * found.slope, fit.signs.abs() * found.curvature
 
     def cost(self, fit: Fit) -> Tensor:
         """The negative log-likelihood, with the ridge."""
         sizes = fit.energies.sum(1) + fit.gain.square().sum(1)
-        return probit.misfit(self.margins(fit)) + RIDGE * sizes / 2
+        return probit.misfit(self.margins(fit), fit.widths) + RIDGE * sizes / 2
 
     def equations(self, fit: Fit) -> PerSnapshot:
         """Each sign is weighted by the likelihood's curvature. Empty slots are left out."""
         atoms = self.atoms(fit)
-        slopes, weights = self.slopes_and_weights(fit, atoms)
+        margins = self.margins(fit, atoms)
+        found = probit.interval(margins, fit.widths)
+        slopes, weights = fit.signs * found.slope, fit.signs.abs() * found.curvature
         times, by_range = chirp_times(self.radar, slopes)[:, None], self.atoms(fit, by_range=True)
         moves = [by_range, atoms * (2j * math.pi * times)]
         free = [fit.used] * 4
-        if fit.walking.any():
-            moves, free = [*moves, by_range * times], [*free, fit.walking]
+        if (fit.walking | fit.sweeping).any():
+            moves += [by_range * times, atoms * (1j * math.pi * times**2)]
+            free += [fit.walking, fit.sweeping]
 
         roots = weights.clamp_min(LEAST_WEIGHT).sqrt()
-        pulls, grams = [], []
-        for some, jacobian in self._jacobians(fit, roots, atoms, moves):
+        pulls, grams, by_gain = [], [], _gain_terms(fit, margins, found)
+        for some, jacobian in self._jacobians(fit, roots, by_gain.row, atoms, moves):
             pulls.append((jacobian @ (slopes / roots)[:, some, :, None])[..., 0])
             grams.append(jacobian @ jacobian.mT)
+        pull, gram = torch.cat(pulls, 1), torch.cat(grams, 1)
+        pull[..., 0] += by_gain.pull
+        gram[..., 0, 0] += by_gain.curvature
 
         is_free = pad(torch.cat(free, 1), (1, 0), value=True)[:, None]
         own = torch.cat([fit.gain[..., None], fit.amplitudes.real, fit.amplitudes.imag], 2)
         shared = is_free.shape[2] - own.shape[2]
         equations = PerSnapshot(
-            curvature=_loaded(torch.cat(grams, 1)) * is_free[..., None] * is_free[:, :, None],
-            pull=(torch.cat(pulls, 1) - RIDGE * pad(own, (0, shared))) * is_free,
+            curvature=_loaded(gram) * is_free[..., None] * is_free[:, :, None],
+            pull=(pull - RIDGE * pad(own, (0, shared))) * is_free,
             local_damping=own.new_full(own.shape[2:], RIDGE).diag_embed(),
         )
         reach = own.new_full((shared,), REACH)
@@ -151,7 +184,7 @@ class TargetModel(Model[Fit]):
         """
         atoms, count = self.atoms(fit), fit.used.shape[1]
         roots = self.slopes_and_weights(fit, atoms)[1].clamp_min(LEAST_WEIGHT).sqrt()
-        grams = [rows @ rows.mT for _, rows in self._jacobians(fit, roots, atoms, [])]
+        grams = [rows @ rows.mT for _, rows in self._jacobians(fit, roots, fit.levels, atoms, [])]
         order = fit.energies.argsort(dim=1, descending=True)[:, None]
         rows = torch.stack([order + 1, order + 1 + count], 3).flatten(2)
         gram = _loaded(torch.cat(grams, 1)).take_along_dim(rows[..., None], 2)
@@ -171,7 +204,7 @@ class TargetModel(Model[Fit]):
         return (nats.sqrt() * x.sgn()).take_along_dim(order.argsort(2), 2)
 
     def _jacobians(
-        self, fit: Fit, roots: Tensor, atoms: Tensor, moves: list[Tensor]
+        self, fit: Fit, roots: Tensor, by_gain: Tensor, atoms: Tensor, moves: list[Tensor]
     ) -> Iterator[tuple[slice, Tensor]]:
         """Groups of antennas, each with its Jacobian ``(B, group, parameters, R)`` times ``roots``.
 
@@ -191,7 +224,7 @@ class TargetModel(Model[Fit]):
             amplitudes = fit.amplitudes[:, some, :, None].to(atoms.dtype)
             weights = roots[:, some, None]
             jacobian = space[:, : weights.shape[1]]
-            jacobian[:, :, :1] = -fit.levels[:, some, None] * weights
+            jacobian[:, :, :1] = by_gain[:, some, None] * weights
             blocks = jacobian[:, :, 1:].split(slots, 2)
             for block, rows in zip(blocks[:2], by_amplitude, strict=True):
                 torch.mul(rows, weights, out=block)
@@ -204,12 +237,32 @@ class TargetModel(Model[Fit]):
         """The fit after the step."""
         assert step.local is not None
         moves = pad(step.shared, (0, fit.places[0].numel() - step.shared.shape[1]))
+        gain = fit.gain + step.local[..., 0]
         return replace(
             fit,
             places=fit.places + moves.view_as(fit.places),
             amplitudes=fit.amplitudes + torch.complex(*step.local[..., 1:].chunk(2, 2)),
-            gain=fit.gain + step.local[..., 0],
+            gain=gain if fit.half_widths is None else gain.clamp_min(LEAST_GAIN),
         )
+
+
+def _gain_terms(fit: Fit, margins: Tensor, found: probit.Interval) -> GainTerms:
+    """The gain moves both edges of an interval, which is a shift and a change of width.
+
+    The row is the shift of the point between the edges at which those two are independent.
+    """
+    if fit.half_widths is None:
+        return GainTerms(-fit.levels)
+    widths = 2 * fit.half_widths
+    far = margins - fit.gain[..., None].to(widths.dtype) * widths
+    # The second derivatives in the width alone, and in the width and the margin together.
+    own, mixed = found.widening * (found.widening - far), -found.widening * (far + found.slope)
+    share = ratio(mixed, found.curvature).clamp(0, 1)
+    return GainTerms(
+        row=fit.signs * widths * (0.5 - share) - fit.levels,
+        pull=(widths * (found.widening + share * found.slope)).sum(2),
+        curvature=(widths.square() * (own - share * mixed).clamp_min(0)).sum(2),
+    )
 
 
 def _loaded(gram: Tensor) -> Tensor:

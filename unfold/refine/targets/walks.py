@@ -1,6 +1,6 @@
-"""Targets that cross range bins within a frame.
+"""Targets that cross range bins within a frame, or Doppler bins as they accelerate.
 
-A fit of fixed ranges covers such a target with a cluster of false ones. This finds the straight
+A fit of fixed places covers such a target with a cluster of false ones. This finds the straight
 track through each cluster that gathers the most of its echo.
 """
 
@@ -23,13 +23,15 @@ LONGEST = 8
 PROFILE_POINTS, TRACK_POINTS = 32, 4
 # A track is worth a trial if it gathers this share of what a fixed range misses of the cluster.
 LEAST_SHARE = 0.3
+# The nats that a walk has to earn, and a sweep too.
+WALK_BAR = 7.0
 
 
 class Tracks(NamedTuple):
     """For each slot, the walking target that could replace the cluster that it leads."""
 
     members: Tensor  # (B, K, K): the slots in its cluster
-    places: Tensor  # (B, 3, K)
+    places: Tensor  # (B, 4, K)
     amplitudes: Tensor  # (B, A, K)
     promising: Tensor  # (B, K)
 
@@ -54,7 +56,9 @@ def tracks(model: TargetModel, fit: Fit) -> Tracks:
         sizes = beam @ fit.amplitudes[frame][:, own].to(atoms.dtype)
         echo = torch.tensordot(sizes, atoms[frame, own], 1)
         whole = echo + torch.tensordot(beam, lacking[frame], 1)
-        place, size, fixed_size = _best_track(radar, whole, fit.places[frame, :, slot])
+        nats = (power(leader) * weights[frame].sum(1)).sum() / 4  # of an echo of size one
+        near = fit.places[frame, :, slot]
+        place, size, fixed_size = _best_track(radar, whole, near, WALK_BAR / nats)
         found.places[frame, :, slot], found.amplitudes[frame, :, slot] = place, size * leader
         gained, missed = power(size) - fixed_size**2, power(echo).mean() - fixed_size**2
         found.promising[frame, slot] = gained > LEAST_SHARE * missed.clamp_min(0)
@@ -70,8 +74,13 @@ def _clusters(radar: Radar, fit: Fit) -> Tensor:
     return joined > 0
 
 
-def _best_track(radar: Radar, echo: Tensor, near: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The place and amplitude of the best track, and the largest magnitude without a walk."""
+def _best_track(
+    radar: Radar, echo: Tensor, near: Tensor, price: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The place and amplitude of the best track, and the largest magnitude of a fixed target.
+
+    A walk and a sweep each have to add the ``price`` to the power that is gathered.
+    """
 
     def span(reach: int, points: int) -> Tensor:
         steps = torch.arange(-reach * points, reach * points + 1, device=near.device)
@@ -85,7 +94,17 @@ def _best_track(radar: Radar, echo: Tensor, near: Tensor) -> tuple[Tensor, Tenso
     chirps = torch.arange(radar.chirps, device=near.device)
     along = profiles[chirps, ((offsets + LONGEST) * PROFILE_POINTS).round().long()]
     dopplers = near[1] + middles
-    sizes = along @ (-2j * torch.pi * times[:, None] * dopplers).exp().to(along.dtype)
-    walk, middle, doppler = torch.unravel_index(power(sizes).argmax(), sizes.shape)
-    place = torch.stack([near[0] + cell * middles[middle], dopplers[doppler], cell * walks[walk]])
-    return place, sizes[walk, middle, doppler], sizes[len(walks) // 2].abs().max()
+    tones = (-2j * torch.pi * times[:, None] * dopplers).exp().to(along.dtype)
+
+    # Sweeps are tried without a walk, and with the best one.
+    still, sweeps = len(walks) // 2, walks
+    best = power(along @ tones).flatten(1).amax(1).argmax()
+    rows = torch.stack([torch.full_like(best, still), best])
+    ramps = (-1j * torch.pi * sweeps[:, None, None] * times**2).exp().to(along.dtype)
+    sizes = (along[rows, None] * ramps) @ tones
+    freed = (walks[rows, None] != 0).int() + (sweeps != 0).int()
+    worth = power(sizes) - price * freed[..., None, None]
+    row, sweep, middle, doppler = torch.unravel_index(worth.argmax(), sizes.shape)
+    place = [near[0] + cell * middles[middle], dopplers[doppler], cell * walks[rows[row]]]
+    fixed_size = sizes[0, still].abs().max()
+    return torch.stack([*place, sweeps[sweep]]), sizes[row, sweep, middle, doppler], fixed_size

@@ -12,7 +12,7 @@ from unfold.core.constants import Layer, active
 from unfold.core.forms import Count, Form, Usage
 from unfold.numerics.thresholds import Number
 from unfold.physics.radars import Radar
-from unfold.solvers.spice import fast, paper
+from unfold.solvers.spice import fast, intervals, paper
 from unfold.solvers.spice.covariance import is_toeplitz
 
 # Powers this far below the noise change nothing, and lower ones would be slow subnormal numbers.
@@ -71,6 +71,7 @@ class SpiceForm(Form):
             solve=solve if self.inner == "solve" else fast.Step(self.exact_cells, self.exact_from),
             powers=paper.POWERS[variant],
             finish=finish,
+            majorise=intervals.majorise,
         )
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number, inner, ratio
 from unfold.physics.radars import Radar
-from unfold.solvers.spice.paper import Solution, State
+from unfold.solvers.spice.paper import Majoriser, Solution, State
 
 # The search for the strongest cells first looks at blocks of this many.
 BLOCK = 64
@@ -22,10 +22,11 @@ class Step:
     exact_from: int
 
     def __call__(
-        self, radar: Radar, h: Tensor, g: Tensor, fitted: Tensor, state: State, layer: Layer
+        self, radar: Radar, data: Majoriser, fitted: Tensor, state: State, layer: Layer
     ) -> Solution:
-        residual = g - fitted
-        eta = (state.eta - ratio(inner(h, residual), inner(h, h))).clamp_min(0)
+        h, residual = data.h, data.g - fitted
+        curvature = inner(h, h)
+        eta = data.positive(state.eta - ratio(inner(h, residual), curvature), curvature)
         residual = residual + h * (eta - state.eta)
         cells = self.exact_cells if layer.index >= self.exact_from else 0
         beta = stepped(radar, state.beta, state.power, residual, layer.loading, layer.stride, cells)

@@ -13,9 +13,10 @@ from unfold.core import checks
 from unfold.core.constants import Constant, Layer
 from unfold.core.forms import Preset
 from unfold.errors import InputError
+from unfold.numerics import probit
 from unfold.numerics.thresholds import columns, inner, power, ratio, root
 from unfold.physics.radars import Radar
-from unfold.refine.targets.problem import FrameProblem, ImageResult, sign_problem
+from unfold.refine.targets.problem import FrameProblem, ImageResult, relative_image, sign_problem
 from unfold.refine.targets.refinement import refine_targets
 from unfold.solvers.spice import paper
 from unfold.solvers.spice.additions import FAINTEST, SpiceForm
@@ -26,6 +27,7 @@ from unfold.solvers.spice.covariance import (
     require_memory,
 )
 from unfold.solvers.spice.imaging import SpiceFamily
+from unfold.solvers.spice.intervals import margins_and_widths
 from unfold.solvers.spice.paper import State
 
 # On a two-dimensional frame of more samples than this, ln |R| costs more than the image.
@@ -115,12 +117,22 @@ class OneBitSpice(SpiceFamily[State]):
         solve = paper.Solve(self.tolerance, exact)
         self.algorithm = self.form.algorithm(variant, solve, self.thresholding)
 
-    def forward(self, y: checks.Data, threshold: Any = None, history: bool = False) -> ImageResult:
+    def forward(
+        self,
+        y: checks.Data,
+        threshold: Any = None,
+        history: bool = False,
+        *,
+        edges: Any = None,
+        missing: Any = None,
+    ) -> ImageResult:
         """Solve for signs ``(..., chirps, samples)`` and the threshold they were taken at.
 
         Real signs give the amplitudes of cosines in the lower half of the ranges, and zeros above.
+        With the ``edges`` of a converter of more bits, ``y`` holds its levels ±1, ±3 and so on.
+        Samples at which the mask ``missing`` is true are not used.
         """
-        problem, shape = sign_problem(self.radar, y, threshold, self.device)
+        problem, shape = sign_problem(self.radar, y, threshold, self.device, edges, missing)
         require_memory(self.radar, problem.y, self._adaptive, self.exact)
         return self.solve(problem, shape, history)
 
@@ -131,7 +143,11 @@ class OneBitSpice(SpiceFamily[State]):
         beta = y.new_full((len(y), *self.radar.grid_shape), first_beta)
         first = power(beta) + self.schedule.by_step("first_power")[0] / y[0].numel()
         solved = first_start(self.radar, torch.stack([y, y], 1))
-        return State(beta, y.real.new_zeros(len(y), 1, 1), first, torch.zeros_like(y), solved)
+        if problem.centres is None:
+            return State(beta, y.real.new_zeros(len(y), 1, 1), first, torch.zeros_like(y), solved)
+        # Intervals have no width at η = 0. This η takes all of the data for noise.
+        eta = ratio(y.real.new_ones(()), root(power(problem.centres).mean((1, 2), True) / 2))
+        return State(beta, eta, first, -eta * problem.centres, solved)
 
     def step(self, problem: FrameProblem, state: State, layer: Layer) -> State:
         """Steps 2 to 7 of Table I, with ``f = B β - η h`` and ``R = B P Bᴴ + 2 I``.
@@ -154,9 +170,12 @@ class OneBitSpice(SpiceFamily[State]):
         radar, samples = self.radar, problem.y[0].numel()
         if self.variant == "likes" and samples > LARGEST_DETERMINANT and not is_toeplitz(radar):
             return None
-        fitted = radar.synthesise(state.beta) - problem.threshold * state.eta
-        margins = torch.view_as_real(problem.y) * torch.view_as_real(fitted)
-        misfit = -torch.special.log_ndtr(margins).flatten(1).sum(1)
+        fitted = radar.synthesise(state.beta) - problem.reference * state.eta
+        margins, widths = margins_and_widths(problem, fitted, state.eta)
+        if widths is None:
+            misfit = -torch.special.log_ndtr(margins).flatten(1).sum(1)
+        else:
+            misfit = probit.misfit(margins, widths).to(margins.dtype)
         match self.variant:
             case "slim":
                 floor = self.form.epsilon_rule(radar, layer) + FAINTEST
@@ -176,10 +195,13 @@ class OneBitSpice(SpiceFamily[State]):
         """
         radar, h = self.radar, problem.threshold
         samples = radar.samples * radar.chirps
-        wrong = torch.view_as_real(problem.y) * torch.view_as_real(state.fitted) < 0
+        fitted = state.fitted
+        if problem.centres is not None:  # A network that learned from signs is told of those.
+            fitted = fitted + state.eta * (problem.centres - h)
+        wrong = torch.view_as_real(problem.y) * torch.view_as_real(fitted) < 0
         return columns(
             (wrong.flatten(1).sum(1).to(state.eta.dtype) / (2 * samples) + 0.02).log() + 2,
-            (inner(state.fitted, state.fitted) / samples + 0.1).log() / 2,
+            (inner(fitted, fitted) / samples + 0.1).log() / 2,
             (state.eta.square() * inner(h, h) / samples + 0.1).log() / 2,
             math.log(min(samples, 2048) / 256) / 1.5,
             math.log(math.prod(radar.oversample) / 5),
@@ -202,7 +224,8 @@ class OneBitSpice(SpiceFamily[State]):
     def refined(self, problem: FrameProblem, result: ImageResult) -> ImageResult:
         """Add the targets. The image stays; ``noise_std`` becomes that of their fit."""
         fit = refine_targets(self.radar, problem, result.image, result.noise_std, self.max_targets)
-        return replace(result, **vars(fit))
+        image = relative_image(result.image, fit.relative & ~result.relative)
+        return replace(result, image=image, **vars(fit))
 
 
 def _with_epsilon(presets: Mapping[str, Preset], radar: Radar, variant: str) -> dict[str, Preset]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfold.core.constants import Layer
 from unfold.numerics import probit
-from unfold.numerics.thresholds import Number, inner, power, ratio, root
+from unfold.numerics.thresholds import inner, power, ratio, root
 from unfold.physics.radars import Radar
 from unfold.refine.targets.problem import FrameProblem
 from unfold.solvers.spice.covariance import Covariance
@@ -44,10 +44,24 @@ class Solution(NamedTuple):
     quadratic: Any = None  # a function that computes bᴴ R⁻¹ b, for the variants that need it
 
 
-def majorising_data(y: Tensor, fitted: Tensor, relaxation: Number) -> Tensor:
+@dataclass
+class Majoriser:
+    """``‖B β - η h - g‖² / 2``, which stands in for the likelihood in one iteration."""
+
+    h: Tensor
+    g: Tensor
+
+    def positive(self, eta: Tensor, curvature: Tensor) -> Tensor:
+        """The best η that is not negative, from the vertex and the curvature of its parabola."""
+        return eta.clamp_min(0)
+
+
+def majorise(problem: FrameProblem, fitted: Tensor, state: State, layer: Layer) -> Majoriser:
     """Step 2, (52) and (54): ``g = f + y φ(y f) / Φ(y f)`` in I and in Q, at the fit f."""
-    signs, parts = torch.view_as_real(y), torch.view_as_real(fitted)
-    return torch.view_as_complex(parts + relaxation * signs * probit.hazard(signs * parts))
+    ahead = fitted + layer.momentum * (fitted - state.fitted)
+    signs, parts = torch.view_as_real(problem.y), torch.view_as_real(ahead)
+    g = parts + layer.relaxation * signs * probit.hazard(signs * parts)
+    return Majoriser(problem.threshold, torch.view_as_complex(g))
 
 
 @dataclass(frozen=True)
@@ -58,13 +72,16 @@ class Solve:
     exact: bool | None
 
     def __call__(
-        self, radar: Radar, h: Tensor, g: Tensor, fitted: Tensor, state: State, layer: Layer
+        self, radar: Radar, data: Majoriser, fitted: Tensor, state: State, layer: Layer
     ) -> Solution:
+        h, g = data.h, data.g
         covariance = Covariance(radar, state.power, layer.loading)  # (60)
         solved = covariance.solve(torch.stack([h, g], 1), state.solved, self.tolerance)
         inverse_h, inverse_g = solved[:, 0], solved[:, 1]
         # Without a threshold this is 0 / 0, and η stays at zero.
-        eta = ratio(-inner(inverse_h, g), inner(inverse_h, h)).clamp_min(0)  # (61)
+        curvature = inner(inverse_h, h)
+        eta = ratio(-inner(inverse_h, g), curvature)  # (61)
+        eta = data.positive(eta, layer.loading * curvature)
         beta = radar.analyse(inverse_h * eta + inverse_g) * state.power  # (62)
         return Solution(beta, eta, solved, partial(covariance.quadratic, solved, self.exact))
 
@@ -105,18 +122,18 @@ class Algorithm:
         solve: Gives η and β, as :class:`Solve` does.
         powers: The variant's entry in ``POWERS``.
         finish: Gives the next p from those powers. In the paper it is :func:`add_epsilon` alone.
+        majorise: Step 2.
     """
 
-    solve: Callable[[Radar, Tensor, Tensor, Tensor, State, Layer], Solution]
+    solve: Callable[[Radar, Majoriser, Tensor, State, Layer], Solution]
     powers: Callable[[Radar, Solution, Tensor], Tensor]
     finish: Callable[[Radar, Tensor, Layer], Tensor]
+    majorise: Callable[[FrameProblem, Tensor, State, Layer], Majoriser] = majorise
 
     def step(self, radar: Radar, problem: FrameProblem, state: State, layer: Layer) -> State:
         """Steps 2 to 7."""
-        h = problem.threshold
-        fitted = radar.synthesise(state.beta) - h * state.eta  # f = B β - η h
-        ahead = fitted + layer.momentum * (fitted - state.fitted)
-        g = majorising_data(problem.y, ahead, layer.relaxation)  # step 2
-        new = self.solve(radar, h, g, fitted, state, layer)  # steps 3, 5 and 6
+        fitted = radar.synthesise(state.beta) - problem.reference * state.eta  # f = B β - η h
+        data = self.majorise(problem, fitted, state, layer)  # step 2
+        new = self.solve(radar, data, fitted, state, layer)  # steps 3, 5 and 6
         powers = self.finish(radar, self.powers(radar, new, state.power), layer)  # steps 4 and 7
         return State(new.beta, new.eta, powers, fitted, new.solved.detach())

@@ -55,7 +55,9 @@ def _solved(plan: ImagePlan) -> Iterator[tuple[Chunk, TargetResult]]:
     at_once = GRID_POINTS // (math.prod(plan.solver.radar.grid_shape) * len(plan.channels))
     for chunk in stream.signs(plan, at_once):
         chunk = _with_offsets(_backwards(chunk) if plan.is_falling else chunk, plan.line)
-        yield chunk, find_targets(plan.solver, chunk, plan.line, plan.targets, plan.refine)
+        moving = chunk.analog is not None and plan.frames.converter.dither == "clutter"
+        result = find_targets(plan.solver, chunk, plan.line, plan.targets, plan.refine, moving)
+        yield chunk, result
 
 
 def _with_offsets(chunk: Chunk, line: Line | None) -> Chunk:

@@ -11,7 +11,7 @@ from unfold.numerics.thresholds import power
 from unfold.refine.targets.angles import MOST_IN_CELL, beam_angles, directions
 from unfold.refine.targets.evidence import Line
 from unfold.refine.targets.peaks import image_peaks
-from unfold.refine.targets.problem import FrameProblem, ImageResult, sign_problem
+from unfold.refine.targets.problem import FrameProblem, ImageResult, relative_image, sign_problem
 from unfold.refine.targets.refinement import Cells, fit_cells
 from unfold.tasks.screening import Chunk
 from unfold.tasks.solving import require_finite
@@ -54,27 +54,39 @@ class TargetResult(ImageResult):
 
 
 def find_targets(
-    solver: Any, chunk: Chunk, line: Line | None, most: int, refine: bool
+    solver: Any, chunk: Chunk, line: Line | None, most: int, refine: bool, moving: bool
 ) -> TargetResult:
-    """Image frames ``(B, channels, chirps, samples)``, and list at most ``most`` targets."""
-    radar, imaged = solver.radar, solver(chunk.y, chunk.threshold)
+    """Image frames ``(B, channels, chirps, samples)``, and list at most ``most`` targets.
+
+    With ``moving`` the frames lack their mean chirp, which leaves false echoes at rest.
+    """
+    further = {"edges": chunk.edges, "missing": chunk.missing}
+    further = {name: values for name, values in further.items() if values is not None}
+    radar, imaged = solver.radar, solver(chunk.y, chunk.threshold, **further)
     require_finite(imaged, chunk.numbers, "try `variant='slim'`, or `mode='classical'`")
-    problem = sign_problem(radar, chunk.y, chunk.threshold, solver.device)[0]
+    problem = sign_problem(radar, chunk.y, chunk.threshold, solver.device, **further)[0]
     combined, noise_std = power(imaged.image).mean(1).sqrt(), _noise_level(imaged.noise_std)
     found: dict[str, Any]
     if refine:
-        cells = fit_cells(radar, problem, combined, noise_std, most, line)
+        cells = fit_cells(radar, problem, combined, noise_std, most, line, moving)
         found = vars(cells.targets()) | {"stuck": cells.stuck}
         found |= _by_angle(cells, line, radar.chirps) if line else {}
     else:
         found = _peaks(radar, problem, combined, noise_std, most, line)
+    is_relative = imaged.relative.all(1)
+    relative = found.pop("relative", is_relative) | chunk.relative
+    image = relative_image(imaged.image, relative & ~is_relative)
+    if chunk.relative:
+        unit = found["amplitudes"][:, :1].abs().nan_to_num(1)
+        found["amplitudes"] = found["amplitudes"] / unit
+        found["noise_std"] = found["noise_std"] / unit[:, 0]
     if radar.metres_per_bin:
         found["ranges"] = found["range_bins"] * radar.metres_per_bin
     if radar.speed_per_bin:
         found["speeds"] = found["doppler_bins"] * radar.speed_per_bin
     return TargetResult(
-        image=imaged.image.squeeze(1),
-        relative=imaged.relative.all(1),
+        image=image.squeeze(1),
+        relative=relative,
         iterations=imaged.iterations.amax(1),
         converged=imaged.converged.all(1),
         count=found["range_bins"].isfinite().sum(1),
@@ -116,12 +128,13 @@ def _by_angle(cells: Cells, line: Line, chirps: int) -> dict[str, Tensor]:
         spread[used] = values.reshape(len(values), -1).to(like.dtype)
         return torch.where(highest >= 0, spread.flatten(1).gather(1, order), empty)
 
-    shared = ("range_bins", "walks", "range_std", "doppler_std")
+    shared = ("range_bins", "walks", "sweeps", "range_std", "doppler_std")
     return {name: listed(getattr(cells, name)[used]) for name in shared} | {
         "doppler_bins": listed(found.doppler_bins),
         "amplitudes": listed(amplitudes, cells.amplitudes),
         "angles": listed(found.angles),
         "angle_std": listed(found.angle_std),
+        "mirrored": listed(cells.mirrored[used], used),
         "misfit": listed(found.misfit, used),
         "folded": listed((found.doppler_bins - cells.doppler_bins[used]).abs() > chirps / 2, used),
         "ambiguous": listed(found.ambiguous, used),
