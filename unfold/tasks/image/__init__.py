@@ -57,6 +57,7 @@ def _solved(plan: ImagePlan) -> Iterator[tuple[Chunk, TargetResult]]:
         chunk = _with_offsets(_backwards(chunk) if plan.is_falling else chunk, plan.line)
         moving = chunk.analog is not None and plan.frames.converter.dither == "clutter"
         result = find_targets(plan.solver, chunk, plan.line, plan.targets, plan.refine, moving)
+        reporting.explain_samples(plan.solver.radar, chunk, result, moving, plan.notes)
         yield chunk, result
 
 

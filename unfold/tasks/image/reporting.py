@@ -3,10 +3,15 @@
 import math
 
 import numpy as np
+import torch
 
+from unfold.core.batching import tensors
+from unfold.physics.radars import Radar
 from unfold.tasks.answer import Notes
 from unfold.tasks.gathering import Record
-from unfold.tasks.screening import listed
+from unfold.tasks.image.losses import lost_peak
+from unfold.tasks.image.targets import TargetResult
+from unfold.tasks.screening import Chunk, listed
 
 COLUMNS = {
     "range_bins": "range_bin",
@@ -25,6 +30,16 @@ FLAGS = {
         "walks",
         "a target that walks crosses range bins within the frame; its range is that at the middle",
     ),
+    "sweeps": (
+        "accelerates",
+        "a target that accelerates crosses Doppler bins within the frame; its speed is that at "
+        "the middle",
+    ),
+    "mirrored": (
+        "mirror",
+        "without a threshold, a weak target and its mirror image about the strongest give nearly "
+        "the same signs; one marked as a mirror may be either",
+    ),
     "folded": (
         "folded",
         "a folded target is faster than the image's Doppler axis reaches; the phase that it gains "
@@ -41,6 +56,7 @@ FLAGS = {
         "dead or inverted; check `positions=` and `transmitters=`, or pass `calibration=`",
     ),
 }
+LOST = "the bits lost a target"
 PER_FRAME = ("noise_std", "relative", "iterations", "converged", "settled", "crowded")
 
 
@@ -70,6 +86,31 @@ def rows(record: Record) -> list[Record]:
         return numbers | ({"flags": ", ".join(words)} if "settled" in record else {})
 
     return [row(target) for target in record["targets"] or [empty]]
+
+
+def explain_samples(
+    radar: Radar, chunk: Chunk, result: TargetResult, moving: bool, notes: Notes
+) -> None:
+    """Say what a batch's samples show beside its targets. Only the first loss is named."""
+    if moving:
+        notes.add("the threshold follows what does not move, so that is left out")
+    if np.any(chunk.threshold) and (result.relative & (result.count > 0)).any():
+        notes.add("the threshold does not show in the signs; check its sign and its timing")
+    if chunk.analog is None or any(message.startswith(LOST) for message in notes.messages):
+        return
+    fields = tensors(result)
+    frames = chunk.analog if chunk.missing is None else chunk.analog * ~chunk.missing
+    places = torch.stack([fields["range_bins"], fields["doppler_bins"]], 1).cpu()
+    for index in np.flatnonzero(~fields["crowded"].cpu().numpy()):
+        if peak := lost_peak(radar, frames[index], places[index], moving):
+            can_follow = abs(peak.doppler_bin) > 1 and not moving
+            notes.add(
+                f"{LOST}: in frame {chunk.first + index} an FFT of the full-precision samples has "
+                f"a peak at range bin {peak.range_bin:.1f} and Doppler bin {peak.doppler_bin:.1f}, "
+                f"{peak.decibels:.0f} dB above its floor; try more `bits=`"
+                + (", or `dither='clutter'`" if can_follow else "")
+            )
+            return
 
 
 def explain(records: list[Record], notes: Notes) -> None:
