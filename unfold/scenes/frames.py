@@ -8,7 +8,7 @@ import torch
 
 from unfold.core import checks
 from unfold.errors import InputError
-from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.physics.quantizers import Quantizer, draw_threshold, quantize
 from unfold.physics.radars import LFMCW, PMCW, Radar, m_sequence
 from unfold.scenes.base import (
     Batch,
@@ -26,6 +26,18 @@ from unfold.scenes.faults import Faults
 # Section VI-A1 of the weighted SPICE paper. The third tone lies one bin above the second.
 FIVE_TONES = np.array([0.150, 0.216, 0.216, 0.375, 0.450])
 FIVE_AMPLITUDES = np.array([1.0, 0.8, 0.8, 0.6, 0.4])
+
+
+def drawn_edges(bits: int, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """``(B, 1, 1, E)`` for a converter that is given ``seen``, or None for one bit.
+
+    A step in exact proportion to the RMS would tell a network the amplitudes.
+    """
+    if bits == 1:
+        return None
+    rms = np.sqrt(np.mean(abs(seen) ** 2, (1, 2)) / 2)
+    rough = rms * 2 ** rng.uniform(-1 / 3, 1 / 3, len(rms))
+    return np.asarray(Quantizer(bits).edges_for(rough))[:, None]
 
 
 @dataclass
@@ -49,6 +61,7 @@ class RadarScene(Scene):
             A span is drawn uniformly in its logarithm.
         flips: The share of bits that are flipped.
         pair_gap: The bins between such a pair, before it is moved up to the grid.
+        bits: Of the converter. Its step suits the samples' RMS, to within a third of an octave.
     """
 
     waveform: str = "lfmcw"
@@ -68,9 +81,10 @@ class RadarScene(Scene):
     power_ratio: Span | None = None
     flips: Span = 0.0
     pair_gap: Span = (1.0, 1.5)
+    bits: int = 1
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        """Inputs ``y`` and, unless it is zero, ``threshold``."""
+        """Inputs ``y``, ``threshold`` unless it is zero, and with more than one bit ``edges``."""
         radar = self._radar(rng)
         if self.five_tones:
             shift = rng.uniform(-self.jitter, self.jitter, (size, 1))
@@ -89,11 +103,13 @@ class RadarScene(Scene):
         shape = clean.shape if per_sample else (size, radar.chirps, 1)
         share = None if self.power_ratio is None else logarithmic(self.power_ratio, size, rng)
         threshold = draw_threshold(self.threshold, shape, power + noise_std**2, rng, share)
-        inputs = single(
-            y=Faults(flips=self.flips).spoiled(quantize(analog, threshold).numpy(), rng)
-        )
+        edges = drawn_edges(self.bits, analog - threshold, rng)
+        levels = quantize(analog, threshold, edges).numpy()
+        inputs = single(y=Faults(flips=self.flips).spoiled(levels, rng))
         if self.threshold != "zero":
             inputs |= single(threshold=threshold)
+        if edges is not None:
+            inputs |= single(edges=edges)
         truth = single(amplitudes=amplitudes, noise_std=noise_std[:, 0, 0], analog=analog)
         # Single precision would blur a bin number by about as much as the best estimates err.
         truth |= {
