@@ -1,7 +1,7 @@
 """One-bit radar frames in plain NumPy, and the FFT detector that a textbook would run on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter
 from scipy.signal import get_window
 from scipy.stats import gamma
 
-from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.physics.quantizers import Quantizer, draw_threshold, quantize
 from unfold.physics.radars import LFMCW, PMCW, Radar, m_sequence
 from unfold.scenes.base import complex_normal
 
@@ -25,6 +25,7 @@ class Target(NamedTuple):
     sine: float
     snr: float = 0.0  # in dB, for one sample of one antenna
     walk: float = 0.0  # the range bins that it crosses in a frame
+    sweep: float = 0.0  # and the Doppler bins
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Rig:
         real: There is no Q channel.
         gain_error: The RMS relative error of the antennas' gains.
         unplugged, stuck: The antennas that hear only noise, and those whose bits never change.
+        bits: Of the converter, whose step suits the samples' RMS.
+        lost: The share of the samples, in one stretch, that are all the lowest level.
+        lag: The samples by which the logged threshold is late.
+        other_code: The SNR in dB of another radar, whose code is random.
     """
 
     samples: int = 32
@@ -52,6 +57,10 @@ class Rig:
     gain_error: float = 0.0
     unplugged: Sequence[int] = ()
     stuck: Sequence[int] = ()
+    bits: int = 1
+    lost: float = 0.0
+    lag: int = 0
+    other_code: float | None = None
 
     @property
     def radar(self) -> Radar:
@@ -71,20 +80,21 @@ class Rig:
     def echo(self, target: Target) -> np.ndarray:
         """``(antennas, chirps, samples)`` at unit amplitude."""
         radar, chirps = self.radar, np.arange(self.chirps)
-        ranges = target.range_bin + target.walk * ((chirps + 0.5) / self.chirps - 0.5)
+        slow_times = (chirps + 0.5) / self.chirps - 0.5
+        ranges = target.range_bin + target.walk * slow_times
         if isinstance(radar, PMCW):
             fast = radar.coded(ranges)
         else:
             times = (np.arange(self.samples) + 0.5) / self.samples - 0.5
             fast = np.exp(2j * np.pi * ranges[:, None] * times)
         turns = target.doppler_bin * (chirps + self.delays[:, None]) / self.chirps
-        turns += target.sine * np.array(self.positions)[:, None]
+        turns += target.sine * np.array(self.positions)[:, None] + target.sweep * slow_times**2 / 2
         return np.exp(2j * np.pi * turns)[..., None] * fast
 
     def record(
         self, targets: Sequence[Target], rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The signs and their threshold, in noise of unit power."""
+        """The signs or levels and their threshold, in noise of unit power."""
         shape = (len(self.positions), self.chirps, self.samples)
         gains = 1 + self.gain_error * complex_normal((shape[0], 1, 1), rng)
         gains[list(self.unplugged)] = 0
@@ -92,15 +102,24 @@ class Rig:
         for target in targets:
             amplitude = 10 ** (target.snr / 20) * np.exp(2j * np.pi * rng.random())
             analog = analog + amplitude * gains * self.echo(target)
+        if self.other_code is not None:
+            place = Target(0, rng.uniform(-0.5, 0.5) * self.chirps, rng.uniform(-0.8, 0.8))
+            turning = replace(self, per_chip=0).echo(place)
+            analog += 10 ** (self.other_code / 20) * turning * rng.choice([-1, 1], self.samples)
         threshold = draw_threshold(
             self.threshold, shape, float(np.mean(abs(analog) ** 2)), rng, 2 / 3
         )
         if self.real:
             analog, threshold = analog.real, threshold.real
-        y = quantize(analog, threshold).numpy()
+        rms = np.sqrt(np.mean(abs(analog - threshold) ** 2) / (1 if self.real else 2))
+        edges = Quantizer(self.bits).edges_for(rms)
+        y = quantize(analog, threshold, None if edges is None else edges[0]).numpy()
+        if length := round(self.lost * y[0].size):
+            first = rng.integers(y[0].size - length + 1)
+            y.reshape(len(y), -1)[:, first : first + length] = y.min()
         y[list(self.stuck)] = 1 if self.real else 1 + 1j
         single = np.float32 if self.real else np.complex64
-        return y.astype(single), threshold.astype(single)
+        return y.astype(single), np.roll(threshold, self.lag, 2).astype(single)
 
 
 def fft_detector(

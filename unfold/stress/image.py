@@ -61,6 +61,12 @@ def walking(rig: Rig, rng: np.random.Generator) -> list[Target]:
     return [mover._replace(walk=rng.choice([-1, 1]) * rng.uniform(0.5, 4)), other]
 
 
+def accelerating(rig: Rig, rng: np.random.Generator) -> list[Target]:
+    """A target that crosses up to five Doppler bins, and one that crosses none."""
+    mover, other = scattered(10, 0)(rig, rng)
+    return [mover._replace(sweep=rng.choice([-1, 1]) * rng.uniform(0.5, 5)), other]
+
+
 @dataclass(frozen=True)
 class Frames:
     """A scene before a rig."""
@@ -76,6 +82,8 @@ class Frames:
         if isinstance(radar := rig.radar, PMCW):
             arrays["code"] = np.array(radar.code)
         flags = ["--axes", "channels,chirps,samples", "--transmitters", str(rig.transmitters)]
+        if rig.bits > 1:
+            flags += ["--bits", str(rig.bits)]
         if len(y) > 1:
             flags += ["--positions", ",".join(map(str, rig.positions))]
 
@@ -112,7 +120,7 @@ class Frames:
         """The error, and the true target behind each listed one that has any."""
         rig = self.rig
         cell = np.array([max(rig.per_chip, 1), 1, 0.5 / max(np.ptp(rig.positions), 1e-9)])
-        gaps = np.reshape(truth, (-1, 1, 5))[..., :3] - np.reshape(listed, (-1, 5))[:, :3]
+        gaps = np.reshape(truth, (-1, 1, 6))[..., :3] - np.reshape(listed, (-1, 6))[:, :3]
         gaps[..., 1] = _around(gaps[..., 1], rig.chirps)
         distances = np.minimum(abs(gaps / cell).max(2), 1)
         assigned = zip(*linear_sum_assignment(distances), strict=True)
@@ -183,4 +191,24 @@ CASES = [
     _case("crossing range bins", walking, Rig(64, 32, FOUR)),
     _case("phase code", scattered(0, -10), Rig(63, 8, FOUR, per_chip=1)),
     _case("four samples a chip", scattered(-5, -10), Rig(508, 8, ONE, per_chip=4), quick=True),
+    _case("another radar's code", scattered(-5), Rig(127, 16, ONE, per_chip=1, other_code=10)),
+    _case(
+        "another code, four antennas", scattered(-10), Rig(63, 8, FOUR, per_chip=1, other_code=3)
+    ),
+    _case("accelerating", accelerating, Rig(positions=ONE)),
+    _case("lost packets", scattered(15), Rig(positions=ONE, threshold="zero", lost=0.1)),
+    _case("lost packets, four antennas", scattered(15, 5), Rig(positions=FOUR, lost=0.1)),
+    _case(
+        "weak beside strong, no threshold", scattered(20, 6), Rig(positions=ONE, threshold="zero")
+    ),
+    _case("threshold one sample late", scattered(10, 0), Rig(positions=ONE, lag=1)),
+    _case("two bits, noise alone", scattered(), Rig(positions=ONE, threshold="zero", bits=2)),
+    _case("two bits, faint", scattered(-13), Rig(positions=ONE, threshold="zero", bits=2)),
+    _case("two bits, no noise", scattered(50, 40), Rig(positions=FOUR, threshold="zero", bits=2)),
+    _case("two bits and a threshold", scattered(20, 0), Rig(positions=ONE, bits=2)),
+    _case(
+        "four bits, no Q channel",
+        scattered(25, 0),
+        Rig(64, 8, ONE, real=True, threshold="zero", bits=4),
+    ),
 ]
