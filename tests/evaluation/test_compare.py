@@ -159,7 +159,7 @@ def test_solver_settings_take_effect_or_are_refused(cli, no_report):
 
 def test_error_against_time_and_ablations(cli):
     out = cli(*QUICK, "budgets=[1,3]", "ablate=true", "columns=[missed]", "save=[a.tex]")
-    assert "model & missed \\" in Path("out/a.tex").read_text()
+    assert "Model & Missed \\" in Path("out/a.tex").read_text()
     assert "no classical setting" in out or "times the speed" in out
     curve = [
         r
