@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -17,6 +17,7 @@ from unfold.core.loop import Problem, State
 from unfold.core.result import Result
 from unfold.core.settings import schedule_of
 from unfold.errors import InputError
+from unfold.numerics import devices
 
 Output = TypeVar("Output", bound=Result)
 
@@ -60,6 +61,7 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
     presets: ClassVar[dict[str, Preset]] = {"classical": Preset(), "network": Preset(network=True)}
     statistic_names: ClassVar[tuple[str, ...]] = ()
     unfoldable: ClassVar[bool] = True
+    follows_autocast: ClassVar[bool] = False
     default_layers: ClassVar[int] = 12
     default_iterations: ClassVar[int] = 100
     refine = False
@@ -127,6 +129,11 @@ class Solver(nn.Module, Generic[Problem, State, Output]):
         self.schedule = schedule_of(self, learn or {}, values)
         # Follows .to(device) even where there is no parameter.
         self.register_buffer("anchor", torch.empty(0), persistent=False)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """``forward``, in the input's precision even inside ``torch.autocast``."""
+        with nullcontext() if self.follows_autocast else devices.without_autocast(self.device):
+            return super().__call__(*args, **kwargs)
 
     @property
     def budget(self) -> int:

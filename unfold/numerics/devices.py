@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +16,13 @@ PATIENCE = 10
 def is_host(device: torch.device) -> bool:
     """Whether values can be read without waiting for a device."""
     return device.type == "cpu"
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which products on this device keep the precision of their factors."""
+    if device.type in ("cpu", "cuda", "xpu") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def patience(device: torch.device) -> int:
