@@ -163,8 +163,21 @@ def device(name: str) -> torch.device:
         if torch.device(name).type == "mps":
             raise InputError("MPS lacks the double precision that the solvers need; use cpu")
         return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError):
-        raise InputError(f"device {name!r} is not available here; use cpu") from None
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        fix = _cuda_fix() if str(name).startswith("cuda") else "Use cpu"
+        raise InputError(f"device {name!r} is not available here: {reason}. {fix}") from None
+
+
+def _cuda_fix() -> str:
+    if not torch.backends.cuda.is_built():
+        return f"Install a CUDA build of PyTorch in place of {torch.__version__}, or use cpu"
+    if count := torch.cuda.device_count() if torch.cuda.is_available() else 0:
+        return f"The GPUs here are numbered from cuda:0 to cuda:{count - 1}"
+    return (
+        f"This PyTorch needs a driver for CUDA {torch.version.cuda}; see what nvidia-smi and "
+        "CUDA_VISIBLE_DEVICES say, and update the driver or install a build for an older CUDA"
+    )
 
 
 def takes(name: str, function: Callable[..., Any], arguments: Sequence[str]) -> None:
