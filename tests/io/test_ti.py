@@ -127,3 +127,10 @@ def test_packet_headers_are_not_taken_for_a_cut(cli):
     )
     Path("a.bin").write_bytes(b"".join(packets))
     assert "packet headers" in cli.error("image", "a.bin", "--quantize")
+
+
+def test_a_stream_with_more_than_samples_is_refused(cli):
+    write()
+    cfg = next(Path().glob("*.cfg"))
+    cfg.write_text(cfg.read_text() + "\nlvdsStreamCfg -1 0 4 0\n")
+    assert "lvdsStreamCfg" in cli.error("image", "a.bin", "--quantize")

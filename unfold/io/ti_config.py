@@ -120,8 +120,12 @@ def read(path: Path, board: str | None) -> Profile:
         commands.platform and re.sub(r"^[ai]wr(\d\d)\d\d$", r"xwr\1xx", commands.platform)
     )
     four_lanes = board in FOUR_LANES or (board is None and len(buffer) == 4 and not by_receiver)
-    if bits != 2 or any(line[1] for line in commands.all("lvdsStreamCfg", 2)):
-        raise refuse("LVDS headers, or samples of under 16 bits")
+    if bits != 2:
+        raise refuse("samples of under 16 bits")
+    for _, has_header, data_format, *has_user_data in commands.all("lvdsStreamCfg", 3):
+        # Formats above 1 put each chirp's parameters and quality among its samples.
+        if has_header or data_format > 1 or any(has_user_data):
+            raise refuse("an lvdsStreamCfg with LVDS headers, or with more than the ADC's samples")
     if not four_lanes and (not by_receiver or samples % 2):
         raise refuse("two lanes with interleaved receivers or an odd number of samples")
     masks, coded = [int(chirp[-1]) for chirp in chirps], None
