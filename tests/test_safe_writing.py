@@ -55,6 +55,7 @@ def test_simulate_needs_force_for_any_other(cli, name, content):
         case "added":
             write(name, example | {"mine": np.arange(3)})
         case "result":
+            Path(name).unlink()
             unfold.locate(np.full(4, 5.7), anchors=ANCHORS).save(name)
         case "text":
             Path(name).write_text("notes")
@@ -71,6 +72,21 @@ def test_simulate_replaces_an_empty_file_and_the_same_example_of_an_earlier_rele
     write("a.npz", {key: value for key, value in read("a.npz").items() if key != "checksum"})
     unfold.simulate("doa", "a.npz")
     assert "checksum" in read("a.npz")
+
+
+@pytest.mark.parametrize("name", ["other.npz", "other.mat", "other.csv"])
+def test_an_answer_replaces_an_earlier_result_and_no_capture(cli, name):
+    write_log("log.csv")
+    write_log(name) if name.endswith(".csv") else unfold.simulate("locate", name)
+    before = Path(name).read_bytes()
+    assert "no earlier result" in cli.error("locate", "log.csv", "--output", name)
+    answer = unfold.locate("log.csv")
+    with pytest.raises(unfold.InputError, match="no earlier result"):
+        answer.save(name)
+    assert Path(name).read_bytes() == before
+    Path(name).write_bytes(b"")
+    answer.save(name)
+    answer.save(name)
 
 
 def test_a_runs_model_is_not_replaced_by_its_answer(cli):

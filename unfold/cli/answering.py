@@ -26,7 +26,7 @@ def answer(
     inputs = files_among(paths, *keywords.values())
     if output:
         kind = task.CalibrationAnswer if command == "calibrate" else Answer
-        check_destination(output, kind.SUFFIXES, inputs, kind.KIND)
+        kind.destination(output, inputs)
     if plot:
         check_destination(plot, PICTURES, inputs)
     with printing_notes():

@@ -2,6 +2,7 @@
 
 import json
 import math
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,6 +55,21 @@ class Report:
                 temporary.write_text(json.dumps(self.plain(), allow_nan=False) + "\n")
         else:
             save_arrays(_arrays(self.fields()) | self.bulky, path)
+
+
+def is_result(path: Path) -> bool:
+    """Whether a .csv, .npz or .mat file has the fields that :meth:`Report.save` writes."""
+    suffix = path.suffix.lower()
+    try:
+        if suffix == ".csv":
+            with path.open("rb") as file:
+                return b"format_version" in file.readline(2**16)
+        if suffix == ".mat":
+            return {"format_version", "frames"} <= {name for name, *_ in scipy.io.whosmat(path)}
+        with zipfile.ZipFile(path) as archive:
+            return {"format_version.npy", "frames.npy"} <= set(archive.namelist())
+    except Exception:  # The libraries raise a dozen kinds for a file that is not theirs.
+        return False
 
 
 def save_arrays(arrays: Mapping[str, Any], path: Path) -> None:

@@ -1,11 +1,12 @@
 """What a task returns."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
+from unfold.errors import InputError
 from unfold.evaluation import tables
 from unfold.files import check_destination
 from unfold.io import results
@@ -90,9 +91,20 @@ class Answer(Generic[R]):
     def save(self, path: str | Path) -> None:
         """Write the fields as .json, .npz or .mat, or the table as .csv.
 
-        No input is replaced, and no model or calibration.
+        No input is replaced, and no other capture, log, model or calibration.
         """
-        self.report.save(check_destination(path, self.SUFFIXES, self.inputs))
+        self.report.save(self.destination(path, self.inputs))
+
+    @classmethod
+    def destination(cls, path: str | Path, inputs: Sequence[Path]) -> Path:
+        """The ``path``, if :meth:`save` may write there."""
+        path = check_destination(path, cls.SUFFIXES, inputs, cls.KIND)
+        may_be_data = path.suffix.lower() != ".json" and path.is_file() and path.stat().st_size
+        if may_be_data and not results.is_result(path):
+            raise InputError(
+                f"that would overwrite {path}, which is no earlier result; choose another name"
+            )
+        return path
 
     def __repr__(self) -> str:
         return "\n".join([self.table(), *(f"note: {message}" for message in self.notes)])
