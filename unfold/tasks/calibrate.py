@@ -13,7 +13,8 @@ from tqdm import tqdm
 from unfold.core import checks
 from unfold.declarations import keyword_section
 from unfold.errors import InputError
-from unfold.files import check_destination, keep_copy, precious_kind
+from unfold.files import keep_copy, precious_kind
+from unfold.io.bits import join_parts, split_parts
 from unfold.io.capture import Capture
 from unfold.io.results import Report
 from unfold.io.rig import as_json, save_calibration
@@ -48,7 +49,7 @@ class CalibrationAnswer(Answer[Calibration[Array]]):
 
         Another calibration of that name is kept beside it, and a note says where.
         """
-        path = check_destination(path, self.SUFFIXES, self.inputs, self.KIND)
+        path = self.destination(path, self.inputs)
         content = as_json(self.result.array, self.reference).encode()
         if precious_kind(path) and path.read_bytes().split() != content.split():
             self.notes.append(f"the calibration that was in {path} is kept as {keep_copy(path)}")
@@ -144,9 +145,10 @@ def _resolve(capture: Capture, options: CalibrateOptions) -> CalibratePlan:
 def _calibrated(plan: CalibratePlan) -> CalibrationAnswer:
     channels, reference, chunks = plan.channels, plan.reference, list(stream.signs(plan))
     length = min(ENOUGH_SAMPLES, *(chunk.y.shape[2] for chunk in chunks))
-    y = checks.signs(
-        np.concatenate([chunk.y[..., :length] for chunk in chunks]), plan.device, iq=True
-    )
+    if any(chunk.edges is not None for chunk in chunks):
+        plan.notes.add("the calibration uses only the signs of the converter's levels")
+    parts = split_parts(np.concatenate([chunk.y[..., :length] for chunk in chunks]))
+    y = checks.signs(join_parts(np.sign(parts)), plan.device, iq=True)
     levels = [chunk.threshold[..., :length] for chunk in chunks if chunk.threshold is not None]
     threshold = np.concatenate(levels) if levels else None
     hidden = None if plan.progress else True  # None shows it on a terminal.
