@@ -11,6 +11,10 @@ from typing import Any
 
 from unfold.errors import InputError, respelled
 
+# How PyTorch says so, on a CPU and on a GPU.
+OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory")
+TOO_LARGE = "this needs more memory than there is; check the sizes, and the unit of any positions"
+
 
 def as_flags(message: str) -> str:
     """For the commands that take a file: ``drop=[3, 7]`` becomes ``--drop 3,7``."""
@@ -78,6 +82,11 @@ def reporting(spell: Callable[[str], str] = as_keys) -> Iterator[None]:
         yield
     except InputError as error:
         print(f"error: {spell(str(error))}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not OUT_OF_MEMORY.search(str(error)):
+            raise
+        print(f"error: {TOO_LARGE} ({error})", file=sys.stderr)
         raise SystemExit(2) from None
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would complain again when it flushes.

@@ -18,10 +18,9 @@ from unfold.io import opening, range_captures
 from unfold.io.capture import Capture
 from unfold.io.results import VERSION, save_arrays
 from unfold.io.variables import Contents, Variable
-from unfold.options import (
-    LogOptions,
-    SimulateOptions,
-)
+from unfold.numerics import devices
+from unfold.options import LogOptions, SimulateOptions
+from unfold.physics.arrays import HOST
 from unfold.scenes.streams import StreamScene
 from unfold.tasks.reading import described
 
@@ -62,7 +61,18 @@ def simulate(kind: str, options: SimulateOptions) -> Capture:
         if not hasattr(scene, "snr"):
             raise InputError(f"`snr=` does not apply to {kind}")
         scene = replace(scene, snr=options.snr)
-    batch = scene.sample(options.frames or 1, options.seed)
+    batch = scene.sample(1, options.seed)
+    if options.frames is not None:
+        own = (batch.inputs | batch.truth).items()
+        each = sum(value.nbytes for name, value in own if name not in SHARED)
+        # Drawing takes several copies, in double precision.
+        most = int(devices.free_memory(HOST) / 4 // each)
+        if options.frames > most:
+            raise InputError(
+                f"{options.frames:,} frames would take {options.frames * each / 2**30:.3g} GiB; "
+                f"ask for at most `frames={most}`"
+            )
+        batch = scene.sample(options.frames, options.seed)
     arrays = _arrays(kind, batch, batched=options.frames is not None)
     if options.file is not None:
         _write(arrays | {"format_version": VERSION}, options.file, options.force)
