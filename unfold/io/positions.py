@@ -1,6 +1,7 @@
 """Sensors' positions as a user gives them: numbers, a variable or a table."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from unfold.physics.planes import PlanarArray
 
 # Sensors lie in one plane if their heights differ by less than this share of the array's size.
 FLAT = 0.01
+AXES = {"x": "x", "y": "y", "z": "z", "east": "x", "north": "y", "up": "z"}
 NUMBERINGS = ("channel", "ch", "id", "index", "sensor", "mic", "antenna", "element")
 
 
@@ -67,15 +69,22 @@ def read(capture: Capture, reference: str | Path, encoding: str | None) -> tuple
 
 
 def _from_table(table: text.Table, capture: Capture) -> tuple[np.ndarray, str | None]:
-    """The columns called x, y and z, or else all columns."""
+    """The columns that are named for x, y and z, as ``pos_x`` is, or else all columns."""
     named = [split_name(name) for name in table.header or ()]
-    columns = {name: index for index, (name, _) in enumerate(named) if name in ("x", "y", "z")}
+    axes = [_axis_of(name) for name, _ in named]
+    columns = {axis: index for index, axis in enumerate(axes) if axis}
+    if any(axes.count(axis) > 1 for axis in columns):
+        columns = {name: index for index, (name, _) in enumerate(named) if name in columns}
+        if not columns:
+            raise InputError(f"{table.path} has two columns for one axis; call the right ones x, y")
     if "x" in columns:
         values = np.stack([table.column(columns[name]) for name in sorted(columns)], 1)
         values = values[_in_order_of_channels(table, [name for name, _ in named], capture)]
         named = [named[index] for index in columns.values()]
     else:
         values = table.matrix(capture.notes.append)
+        if named and values.shape[1] in (2, 3):
+            capture.notes.append(f"taking the columns of {table.path} as x and y, in that order")
     units = {unit for _, unit in named if unit}
     if len(units) > 1 or not units <= {*METRES, "wavelengths"}:
         raise InputError(
@@ -83,6 +92,11 @@ def _from_table(table: text.Table, capture: Capture) -> tuple[np.ndarray, str | 
             f"wavelengths or in one of {', '.join(METRES)}"
         )
     return values, units.pop() if units else None
+
+
+def _axis_of(name: str) -> str | None:
+    words = re.findall("[a-z]+", re.sub("pos(ition)?|coord(inate)?", " ", name))
+    return next((AXES[word] for word in words if word in AXES), None)
 
 
 def _in_order_of_channels(table: text.Table, names: list[str], capture: Capture) -> np.ndarray:

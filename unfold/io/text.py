@@ -157,6 +157,7 @@ def read(path: Path, encoding: str | None = None, if_cut: Tell | None = None) ->
     With ``if_cut``, so is a last line that a logger left unfinished, and that function hears of it.
     """
     content = decode(path, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    content = re.sub(r"(?m)^ +$", "#", content)  # Unlike an empty row, this stands for no data.
     delimiter = _delimiter(content)
     every = partial(_split, content, delimiter)
     tail = deque((pair for pair in every() if _is_data(pair[1])), SAMPLED_ROWS)
