@@ -53,6 +53,12 @@ class VariableOptions(TextOptions):
     )
     packed: Sequence[int] | None = option("Bare bits, in frames of this shape.", COUNTS, "SHAPE")
     bit_order: Literal["big", "little"] = option("Of those bits within a byte.", default="big")
+    bits: int | Sequence[int] | None = option(
+        "The converter's, from 1 to 4, or those of each channel.", BITS, "N[,...]"
+    )
+    coding: Literal["offset", "twos", "sign-magnitude"] | None = option(
+        "How packed samples of several bits give their levels."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +128,6 @@ class SignOptions(VariableOptions):
     quantize: bool = option(
         "Pass full-precision samples through a converter, of one bit unless `bits=` is given.",
         default=False,
-    )
-    bits: int | Sequence[int] | None = option(
-        "The converter's, from 1 to 4, or those of each channel.", BITS, "N[,...]"
     )
     step: float | None = option(
         "The distance between its edges, in the unit of the samples or the threshold.", POSITIVE

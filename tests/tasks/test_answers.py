@@ -88,7 +88,7 @@ def test_every_flag_is_a_documented_keyword(command):
 def test_the_declared_choices_are_those_that_the_readers_know():
     assert {*get_args(options.Board)} == {*BOARDS, "unknown"}
     assert {*get_args(options.Length)} == METRES.keys()
-    assert {*get_args(options.Dither)} == {*THRESHOLDS, "auto"}
+    assert {*get_args(options.Dither)} == {*THRESHOLDS, "auto", "clutter"}
 
 
 def test_simulate_writes_what_its_function_returns(cli):

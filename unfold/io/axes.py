@@ -4,6 +4,8 @@ Names from the format or the caller come first. Otherwise the shape decides, wit
 it cannot, the error lists the choices.
 """
 
+import math
+
 import numpy as np
 
 from unfold.errors import InputError, Tell
@@ -12,6 +14,7 @@ from unfold.io.description import Description
 from unfold.io.frames import Framed, framed
 from unfold.io.geometry import known_sensors
 from unfold.io.raw import GLANCE
+from unfold.io.variables import between_gaps
 
 SNAPSHOTS = ("sensors", "snapshots")
 CHIRPS = ("channels", "chirps", "samples")
@@ -62,6 +65,11 @@ def chirp_frames(
     else:
         names = [AS_CHIRPS.get(name, name) for name in capture.axes]
     pieces = {"chirps": chirps or 1, "samples": samples} if samples else None
+    if pieces and (gaps := capture.contents.gaps):
+        capture, length = capture.copy(), math.prod(pieces.values())
+        if capture.levels and capture.levels.shape[:1] == capture.shape[:1]:
+            capture.levels = between_gaps(capture.levels, gaps, length)
+        capture.variable = between_gaps(capture.variable, gaps, length)
     return framed(capture, names, CHIRPS, tell, pieces)
 
 

@@ -15,6 +15,7 @@ class Description:
     those names fill them too.
 
     Attributes:
+        metres: The ``positions`` in metres, where the format gives them so.
         layout: A board's channels' places on its line, NaN for those off it. Empty if the board is
             unknown.
         delays: How much of a chirp interval later each channel is sampled.
@@ -34,6 +35,7 @@ class Description:
     code: Any = None
     transmitters: float | None = None
     sparsity: float | None = None
+    metres: Any = None
     layout: Sequence[float] | None = None
     delays: Sequence[float] | None = None
     coded: Sequence[range] | None = None
@@ -48,9 +50,8 @@ class Description:
         return replace(other, **{n: value for n, value in vars(self).items() if value is not None})
 
 
-STATABLE = [
-    each.name for each in fields(Description) if each.name not in ("layout", "delays", "coded")
-]
+ONLY_IN_HEADERS = ("metres", "layout", "delays", "coded")
+STATABLE = [each.name for each in fields(Description) if each.name not in ONLY_IN_HEADERS]
 
 
 def whole_number(name: str, value: float | None) -> int | None:

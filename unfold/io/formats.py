@@ -1,30 +1,26 @@
-"""Opening a file by its suffix: NumPy, MATLAB and WAV here, the rest in their own modules."""
+"""Opening a file by its suffix: NumPy and MATLAB here, the rest in their own modules."""
 
-import io
 import math
-import warnings
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.io.wavfile
 import scipy.sparse
 
 from unfold.errors import InputError
-from unfold.io import dca1000, sigmf, text
-from unfold.io.description import Description
-from unfold.io.raw import headerless, packed_bits
+from unfold.io import dca1000, sigmf, text, wav
+from unfold.io.raw import headerless, packed
 from unfold.io.variables import Contents, Index, Variable, is_numeric, require_fit
-from unfold.options import (
-    FileOptions,
-)
+from unfold.options import FileOptions
 
 TABLES = (".csv", ".tsv", ".txt", ".log", ".dat")
+IQ_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
 # Deflate cannot shrink anything by more than about this factor.
 MOST_COMPRESSION = 1100
 
@@ -39,21 +35,22 @@ def open_file(
     path, options = Path(path), options or FileOptions()
     if (more or options.channels) and not options.raw:
         raise InputError("several files, and `channels=`, are for headerless samples; give `raw=`")
+    if options.coding and not options.packed:
+        raise InputError("`coding=` is for `packed=` samples; omit it")
     for other in more:
         _require_content(other)
     with reading(path):
-        readers = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".wav": _wav}
-        readers |= dict.fromkeys((".sigmf", ".sigmf-meta", ".sigmf-data"), sigmf.read)
+        readers = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".wav": wav.read}
+        readers |= dict.fromkeys(sigmf.SUFFIXES, sigmf.read)
         suffix = ".sigmf" if sigmf.is_archive(path) else path.suffix.lower()
         if options.raw:
             contents = headerless([path, *more], options.raw, options.channels)
         elif options.packed:
-            contents = packed_bits(path, tuple(options.packed), options.bit_order, iq)
+            contents = packed(path, options, iq)
         elif suffix == ".bin":
             contents = dca1000.read(path, options)
         elif suffix in TABLES:
-            table, notes = text.read(path, options.encoding), list[str]()
-            contents = Contents({"table": Variable.of(table.matrix(notes.append))}, notes=notes)
+            contents = _table(path, options)
         elif suffix in readers:
             contents = readers[suffix](path)
         else:
@@ -200,40 +197,32 @@ def _mat_hdf5(path: Path) -> Contents:
     return Contents(variables)
 
 
-def _wav(path: Path) -> Contents:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            rate, samples = scipy.io.wavfile.read(path, mmap=True)
-        except ValueError:  # 24-bit samples and cut files cannot be mapped.
-            require_fit(path.stat().st_size, 2, str(path))
-            rate, samples = scipy.io.wavfile.read(io.BytesIO(_whole_samples(path.read_bytes())))
-    samples = samples.reshape(len(samples), -1)
-    middle = 128 if samples.dtype == np.uint8 else 0  # Only 8-bit WAV is offset binary.
-    variable = Variable(
-        samples.shape,
-        False,
-        lambda index: samples[index].astype(float) - middle,
-        ("time", "channels"),
-    )
-    notes = []
-    if any("EOF" in str(warning.message) for warning in caught):
-        notes.append(f"{path} is cut short; its {len(samples)} whole samples are read")
-    return Contents({"samples": variable}, Description(sample_rate=rate), notes)
+def _table(path: Path, options: FileOptions) -> Contents:
+    """A table's numbers. Columns that its header calls I and Q are interleaved accordingly."""
+    table, notes = text.read(path, options.encoding), list[str]()
+    values = table.matrix(notes.append)
+    order = _iq_order((table.header or [])[-values.shape[1] :])
+    if order and (options.interleaved or len(order) == 2):
+        values = values[:, order]
+        if order != sorted(order):
+            notes.append(f"I and Q are paired as the header of {path} names them")
+    elif order:
+        notes.append(f"the header of {path} names I and Q; `interleaved=True` pairs them")
+    return Contents({"table": Variable.of(values)}, notes=notes)
 
 
-def _whole_samples(wav: bytes) -> bytes:
-    """A WAV file without the part of a sample that a cut left at its end."""
-    order: Literal["big", "little"] = "big" if wav.startswith(b"RIFX") else "little"
-    at, block = 12, 1  # Chunks follow the file's own header, each after a name and a size.
-    while at < len(wav):
-        name, size, at = wav[at : at + 4], int.from_bytes(wav[at + 4 : at + 8], order), at + 8
-        if name == b"fmt ":
-            block = int.from_bytes(wav[at + 12 : at + 14], order)
-        elif name == b"data" and at + size > len(wav):
-            return wav[: len(wav) - (len(wav) - at) % block]
-        at += size + size % 2
-    return wav
+def _iq_order(header: Sequence[str]) -> list[int]:
+    """The columns as I, Q, I, Q, ..., if all their names pair up, as ``I1`` and ``Q1`` do."""
+    for first, second in IQ_NAMES:
+        words = [re.sub(rf"(?<![a-z]){first}(?![a-z])", second, name) for name in header]
+        pairs = [
+            (index, header.index(partner))
+            for index, partner in enumerate(words)
+            if partner != header[index] and partner in header
+        ]
+        if len(set(order := [index for pair in pairs for index in pair])) == len(header):
+            return order
+    return []
 
 
 def _dense(matrix: Any, name: str) -> Variable:

@@ -17,13 +17,11 @@ from unfold.io.capture import Capture
 from unfold.io.description import Description, whole_number
 from unfold.io.opening import referred_to
 from unfold.io.positions import array_at
-from unfold.options import (
-    ImageOptions,
-)
+from unfold.options import ImageOptions
 from unfold.physics.arrays import ULA, Array, DualULA, LinearArray
 from unfold.physics.radars import LFMCW, PMCW, Radar, m_sequence
 
-NO_LAYOUT = "the .cfg does not say where this board's antennas are; give `board=` or `positions=`"
+NO_LAYOUT = "the file does not place the antennas; give `positions=`, or for a TI radar `board=`"
 CHIRP_SETTINGS = ("slope", "sample_rate", "carrier", "chirp_time")
 # A calibration still holds if the wavelength, and so every position, differs by this share.
 RETUNED = 0.01

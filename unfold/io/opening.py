@@ -8,15 +8,12 @@ from typing import Any
 from unfold.errors import InputError, Tell
 from unfold.io import text
 from unfold.io.capture import Capture
-from unfold.io.formats import open_file
+from unfold.io.formats import IQ_NAMES, open_file
 from unfold.io.variables import Contents, Variable
-from unfold.options import (
-    FileOptions,
-)
+from unfold.options import FileOptions
 
 # Variables that describe the rig, which are never the measurements.
-RIG = ("threshold", "positions", "dual", "matrix", "code")
-IQ_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
+RIG = ("threshold", "positions", "dual", "matrix", "code", "edges")
 
 
 def capture_of(

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.variables import Contents, Variable
+from unfold.io.variables import Contents, Variable, side_by_side
+from unfold.options import VariableOptions
 
 # This many samples at the start of a file show what kind of numbers it holds.
 GLANCE = 4096
@@ -25,10 +26,10 @@ def mapped(path: Path) -> np.ndarray:
     return np.memmap(path, np.uint8, "r") if path.stat().st_size else np.zeros(0, np.uint8)
 
 
-def packed_bits(path: Path, shape: tuple[int, ...], bit_order: str, iq: bool) -> Contents:
-    """Frames of ``shape`` samples, eight bits to a byte with no gaps; I before Q if ``iq``."""
-    data = mapped(path)
-    size = math.prod(shape) * (2 if iq else 1)
+def packed(path: Path, options: VariableOptions, iq: bool) -> Contents:
+    """Frames of the shape ``options.packed``, without padding; I before Q if ``iq``."""
+    data, shape = mapped(path), tuple(options.packed or ())
+    size = packed_bits(options, iq)
     frames, spare = divmod(8 * len(data), size)
     if frames == 0 or spare >= 8:
         raise InputError(
@@ -37,14 +38,42 @@ def packed_bits(path: Path, shape: tuple[int, ...], bit_order: str, iq: bool) ->
         )
 
     def rows(start: int, stop: int) -> np.ndarray:
-        packed = data[start * size // 8 : -(-stop * size // 8)]
-        bits = np.unpackbits(packed, bitorder="little" if bit_order == "little" else "big")
-        bits = bits[start * size % 8 :][: (stop - start) * size].astype(np.float32)
-        return bits[0::2] + 1j * bits[1::2] if iq else bits
+        values = unpacked(data, range(start * size, stop * size), options)
+        return values[0::2] + 1j * values[1::2] if iq else values
 
     if frames == 1:
         return Contents({"y": Variable.of(rows(0, 1).reshape(shape))})
     return Contents({"y": Variable.by_rows((frames, *shape), iq, rows)})
+
+
+def packed_bits(options: VariableOptions, iq: bool) -> int:
+    """The bits in a packed frame."""
+    bits = options.bits or 1
+    if not isinstance(bits, int):
+        raise InputError("`packed=` needs one number of `bits=` for all channels")
+    if bits > 1 and options.coding is None:
+        raise InputError(
+            f"say how these {bits} bits give a level: `coding='offset'` for offset binary, twos "
+            "for two's complement, or sign-magnitude, whose first bit is set if it is negative"
+        )
+    return math.prod(options.packed or ()) * (2 if iq else 1) * bits
+
+
+def unpacked(data: np.ndarray, span: range, options: VariableOptions) -> np.ndarray:
+    """The values in a ``span`` of the bytes' bits: 0 and 1, or for more bits ±1, ±3, ..."""
+    stream = np.unpackbits(data[span.start // 8 : -(-span.stop // 8)], bitorder=options.bit_order)
+    stream, bits = stream[span.start % 8 :][: len(span)], options.bits
+    if not isinstance(bits, int) or (bits == 1 and options.coding is None):
+        return stream.astype(np.float32)
+    weights = 2 ** np.arange(bits)
+    codes = stream.reshape(-1, bits) @ (weights[::-1] if options.bit_order == "big" else weights)
+    positive = np.arange(1, 2**bits, 2, dtype=np.float32)
+    levels = {
+        "offset": [-positive[::-1], positive],
+        "twos": [positive, -positive[::-1]],
+        "sign-magnitude": [positive, -positive],
+    }
+    return np.concatenate(levels[str(options.coding)])[codes]
 
 
 def sample_type(name: str) -> tuple[np.dtype, bool]:
@@ -122,24 +151,17 @@ def headerless(paths: Sequence[Path], kind: str, channels: int | None) -> Conten
     each = (channels or 1) if len(paths) == 1 else 1
     dtype, is_complex = sample_type(kind)
     streams = [stream(mapped(p), p, kind, each, [(0, p.stat().st_size)]) for p in paths]
-    length = min(part.shape[0] for part in streams)
-    used = length * each * (2 if is_complex else 1) * dtype.itemsize
+    samples = side_by_side(streams)
+    used = samples.shape[0] * each * (2 if is_complex else 1) * dtype.itemsize
     notes = [
         f"the last {path.stat().st_size - used} bytes of {path} are left out; check `raw=`"
         for path in paths
         if path.stat().st_size > used
     ]
-
-    def rows(start: int, stop: int) -> np.ndarray:
-        return np.hstack([part.read((slice(start, stop), slice(None))) for part in streams])
-
-    sizes = abs(rows(0, min(length, GLANCE)))
+    sizes = abs(samples.read((slice(GLANCE), slice(None))))
     implausible = (sizes > PLAUSIBLE) | ((sizes > 0) & (sizes < 1 / PLAUSIBLE))
     if dtype.kind == "f" and implausible.mean() > MOST_IMPLAUSIBLE:
         raise InputError(
             f"{paths[0]} does not look like {kind}; try a whole-number type, such as ci16"
         )
-    shape = (length, each * len(paths))
-    return Contents(
-        {"samples": Variable.by_rows(shape, is_complex, rows, ("time", "channels"))}, notes=notes
-    )
+    return Contents({"samples": samples}, notes=notes)

@@ -1,8 +1,9 @@
 """Arrays in a file that are read a slice at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,7 @@ class Contents:
         notes: What the reader assumed or left out.
         lost: For a frame's number, how many of its bytes stand in for lost packets.
         paths: The other files that it names, which were read too.
+        gaps: For a sample's number in a recording, how many were lost before it.
     """
 
     variables: dict[str, Variable]
@@ -94,6 +96,7 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     lost: Callable[[int], int] | None = None
     paths: list[Path] = field(default_factory=list)
+    gaps: dict[int, int] = field(default_factory=dict)
 
     def find(self, name: str) -> Variable | None:
         """A variable by name, in any letter case if that is not ambiguous."""
@@ -150,6 +153,16 @@ def combined(real: Variable, imaginary: Variable) -> Variable:
     return Variable(real.shape, True, lambda i: real.read(i) + 1j * imaginary.read(i), real.axes)
 
 
+def side_by_side(parts: Sequence[Variable]) -> Variable:
+    """Recordings ``(time, channels)`` as one, as long as the shortest."""
+
+    def rows(start: int, stop: int) -> np.ndarray:
+        return np.hstack([part.read((slice(start, stop), slice(None))) for part in parts])
+
+    shape = min(part.shape[0] for part in parts), sum(part.shape[1] for part in parts)
+    return Variable.by_rows(shape, any(part.is_complex for part in parts), rows, parts[0].axes)
+
+
 def paired(variable: Variable, axis: int, drop: bool) -> Variable:
     """Complex values from I and Q that alternate along ``axis``; ``drop`` a mere pair."""
     length = variable.shape[axis]
@@ -170,6 +183,25 @@ def paired(variable: Variable, axis: int, drop: bool) -> Variable:
     if drop:
         return Variable((*before, *after), True, read)
     return Variable((*before, length // 2, *after), True, read, variable.axes)
+
+
+def between_gaps(variable: Variable, gaps: Mapping[int, int], length: int) -> Variable:
+    """Of a recording ``(time, ...)``, only the frames of this ``length`` that no gap reaches."""
+    starts, lost = list[int](), 0
+    for first, end in pairwise([0, *gaps, variable.shape[0]]):
+        lost += gaps.get(first, 0)
+        starts += range(first + -(first + lost) % length, end - length + 1, length)
+    if not starts:
+        raise InputError(f"a frame needs {length} samples, and a gap reaches every one")
+
+    def rows(start: int, stop: int) -> np.ndarray:
+        rest = (slice(None),) * (len(variable.shape) - 1)
+        firsts = starts[start // length : -(-stop // length)]
+        frames = [variable.read((slice(at, at + length), *rest)) for at in firsts]
+        return np.concatenate(frames)[start % length :][: stop - start]
+
+    shape = (len(starts) * length, *variable.shape[1:])
+    return Variable.by_rows(shape, variable.is_complex, rows, variable.axes)
 
 
 def cut(variable: Variable, axis: int, sizes: tuple[int, ...]) -> Variable:

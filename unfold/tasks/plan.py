@@ -8,14 +8,18 @@ Each task's ``resolve`` makes a plan from a capture and the caller's options. No
 an option or asks what a file says.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from unfold.errors import InputError
 from unfold.io.capture import Capture
 from unfold.io.frames import Framed, Frames
+from unfold.io.variables import Contents
 from unfold.options import SignOptions
 from unfold.tasks.answer import Notes
 from unfold.tasks.converter import Converter
@@ -57,6 +61,9 @@ class Selection:
             raise InputError(
                 f"`drop=` must leave some of the {channels} {framed.y.layout[0]}, counted from 0"
             )
+        converter = _as_the_file_says(converter, capture.contents)
+        if np.size(converter.bits or 1) not in (1, channels):
+            raise InputError(f"`bits=` is one number, or one for each of the {channels} channels")
         return cls(
             y=framed.y,
             threshold=framed.threshold,
@@ -82,6 +89,22 @@ class Selection:
     def several(self) -> bool:
         """Whether more than one frame is read."""
         return len(self.numbers) > 1
+
+
+def _as_the_file_says(converter: Converter, contents: Contents) -> Converter:
+    """With a file's variables ``bits``, ``step`` and ``edges``, where the caller gave none."""
+    bits = contents.find("bits")
+    if converter.quantize or not bits or math.prod(bits.shape) != 1:
+        return converter
+    if (number := bits.whole().item()) not in (2, 3, 4):
+        return converter
+    if converter.step is None and converter.edges is None:
+        step, edges = contents.find("step"), contents.find("edges")
+        said = SignOptions(
+            step=step and step.whole().squeeze(), edges=edges and edges.whole().ravel().tolist()
+        )
+        converter = replace(converter, step=said.step, edges=said.edges)
+    return replace(converter, bits=converter.bits or int(number))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from unfold.io.capture import Capture
 from unfold.io.columns import METRES
 from unfold.io.description import Description
 from unfold.options import ArrayOptions
-from unfold.physics.arrays import Array, DualULA
+from unfold.physics.arrays import HOST, Array, DualULA
 from unfold.tasks import band, transmitters
 from unfold.tasks.answer import Notes
 from unfold.tasks.converter import Converter
@@ -26,6 +26,8 @@ T = TypeVar("T", bound=ArrayOptions)
 MOST_SENSORS = 4096
 # In wavelengths. A smaller array sees no direction, so its positions must be in another unit.
 SMALLEST_APERTURE = 0.02
+# So must those of a wider one: this is eight times the longest line at half a wavelength.
+LARGEST_APERTURE = 4 * MOST_SENSORS
 # The options that an `array` leaves no room for.
 PLACING = {"sensors", "dual", "tilt", "spacing", "positions", "circle"}
 PLACING |= {"position_unit", "carrier", "wave_speed"}
@@ -86,6 +88,7 @@ class Snapshots:
         if options.circle is not None:
             stated = replace(stated, positions=positions.on_circle(options.circle, sensors))
         stated = _in_wavelengths(stated, capture.description, options, frequency, notes)
+        _refuse_too_wide(stated.over(capture.description), sensors)
         frames = Selection.of(capture, framed, options, converter)
         return cls(capture, stated, frames, notes, is_distorted)
 
@@ -124,6 +127,18 @@ def _counted(sensors: int, expected: int | None) -> int:
     return sensors
 
 
+def _refuse_too_wide(known: Description, sensors: int) -> None:
+    if known.positions is not None:
+        aperture = float(np.ptp(checks.real("positions", known.positions, HOST).detach().numpy()))
+    else:
+        aperture = (sensors - 1) * checks.number("spacing", known.spacing or 0)
+    if LARGEST_APERTURE < aperture < np.inf:
+        raise InputError(
+            f"the array is {aperture:.3g} wavelengths wide, with too many beams to search. If "
+            "its positions are not in wavelengths, name the unit, as in `position_unit='mm'`"
+        )
+
+
 def _in_wavelengths(
     stated: Description,
     in_file: Description,
@@ -133,6 +148,12 @@ def _in_wavelengths(
 ) -> Description:
     """``stated``, with the positions or the spacing that count at this ``frequency``."""
     unit = options.position_unit
+    is_restated = options.given() & {"array", "positions", "spacing", "circle"}
+    if in_file.metres is not None and not is_restated:
+        is_as_tuned = frequency == in_file.carrier and options.wave_speed is None
+        if is_as_tuned and in_file.positions is not None:
+            return stated
+        in_file, unit = replace(in_file, positions=in_file.metres), "m"
     if unit is None or unit == "wavelengths":
         if options.carrier is not None or options.wave_speed is not None:
             raise InputError(
