@@ -175,7 +175,7 @@ def test_a_file_gives_its_converters_step():
     np.savez("a.npz", y=parts[0::2] + 1j * parts[1::2], bits=2.0, step=0.8)
     for step, expected in [(None, 0.8), (0.5, 0.5)]:
         plan = resolve(*open_snapshots("a.npz", DoaOptions(step=step)))
-        assert next(stream.signs(plan)).edges.ravel() == pytest.approx([-expected, 0, expected])
+        assert next(stream.signs(plan)).edges[0, 0, 0] == pytest.approx([-expected, 0, expected])
 
 
 def test_bits_for_another_number_of_channels_are_refused():

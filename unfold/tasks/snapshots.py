@@ -83,6 +83,8 @@ class Snapshots:
             # Real samples, such as sound, hold the wave itself unless a carrier says otherwise.
             if frequency is not None or not is_complex:
                 frequency = (frequency or 0.0) + chosen.centre
+        if options.position_unit is None:  # Even counting such sensors would take too long.
+            _refuse_too_wide(known, 1)
         framed = axes.snapshot_frames(capture, stated, notes.add, length)
         sensors = _counted(framed.y.shape[0], geometry.known_sensors(capture, stated))
         if options.circle is not None:
