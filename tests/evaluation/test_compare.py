@@ -110,7 +110,9 @@ def table(path="out/results.csv"):
     return {row["model"]: row for row in csv.DictReader(Path(path).read_text().splitlines())}
 
 
-def test_compare_deletes_only_its_own_charts(cli):
+def test_compare_deletes_only_its_own_charts(cli, monkeypatch):
+    monkeypatch.setattr("unfold.evaluation.board.Board.figure", lambda *_: None)
+    monkeypatch.setattr("unfold.evaluation.plots.save", lambda *_: None)
     others = [Path(f"out/{name}/events.out.tfevents.1.host") for name in ("theirs", "unfolded")]
     for path in others:
         path.parent.mkdir(parents=True)

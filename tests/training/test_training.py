@@ -34,10 +34,10 @@ def tags(run):
     return set(EventAccumulator(str(run)).Reload().Tags()["scalars"])
 
 
-def test_a_seed_decides_the_run_and_the_runs_share_their_charts(tmp_path):
-    runs = [
-        trained(tmp_path / name, f"seed={seed}") for name, seed in (("a", 0), ("b", 0), ("c", 1))
-    ]
+def test_a_seed_decides_the_run_and_the_runs_share_their_charts(tmp_path, request):
+    runs = [trained(tmp_path / "a")]
+    request.getfixturevalue("no_report")
+    runs += [trained(tmp_path / "b"), trained(tmp_path / "c", "seed=1")]
     first, again, other = (learned(run / "last.json") for run in runs)
     assert first == again != other
     assert first != unfold.ROCS(5, mode="unfolded", layers=3).schedule.learned()
@@ -71,15 +71,14 @@ def test_the_oldest_form_trains_too(tmp_path, no_report):
     assert unfold.load(run).form == unfold.load("ros-search").form
 
 
-# One for each kind of picture. The others make their figures too, but not the pixels.
-DRAWN = ("ros", "rocs", "slim-fast", "cfn-ao")
+# The closing report takes longer than a tiny run, so one config of each solver makes it.
+REPORTED = ("ros", "rocs", "rocs-doa", "slim-fast", "toybar", "cfn-ao")
 
 
 @pytest.mark.parametrize("name", TRAINED_HERE)
-def test_every_config_trains_and_made_its_shipped_model(name, tmp_path, monkeypatch):
-    if name not in DRAWN:
-        monkeypatch.setattr("unfold.evaluation.board.Board.figure", lambda *_: None)
-        monkeypatch.setattr("unfold.evaluation.plots.save", lambda *_: None)
+def test_every_config_trains_and_made_its_shipped_model(name, tmp_path, request):
+    if name not in REPORTED:
+        request.getfixturevalue("no_report")
     document = checkpoints.read(name)
     _, script, *words = shlex.split(document["command"])
     assert (script, words[0]) == ("scripts/train.py", f"solver={name}")
