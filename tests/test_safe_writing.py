@@ -148,7 +148,9 @@ def test_the_samples_that_a_recording_names_are_an_input(cli):
     np.random.default_rng(0).choice([-1, 1], 512).astype(np.int8).tofile("samples.mat")
     about = {"core:datatype": "ci8", "core:num_channels": 4, "core:dataset": "samples.mat"}
     Path("a.sigmf-meta").write_text(json.dumps({"global": about}))
-    assert "overwrite the input" in cli.error("doa", "a.sigmf-meta", "--output", "samples.mat")
+    assert "overwrite" in cli.error("doa", "a.sigmf-meta", "--output", "samples.mat")
+    with pytest.raises(unfold.InputError, match="overwrite the input"):
+        unfold.doa("a.sigmf-meta", refine=False).save("samples.mat")
 
 
 def test_a_comparison_does_not_replace_its_log(cli):
