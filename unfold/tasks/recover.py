@@ -1,6 +1,6 @@
 """Sparse vectors from a capture of signs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -51,12 +51,24 @@ def recover(source: Source, options: RecoverOptions) -> Answer[SparseResult]:
         source: A path, a :class:`Capture`, or an array ``([frames,] measurements)``. The
             ``matrix`` and the ``sparsity`` may follow it without their names.
     """
+    plan = planned(source, options)
+    return answered(plan, solved(plan))
+
+
+def planned(source: Source, options: RecoverOptions) -> RecoverPlan:
+    """Open the capture, and make every decision."""
     others = (*MATRIX_NAMES, options.matrix)
     capture = samples_of(source, FileOptions.among(options), others, iq=False)
     # A file's single row is only a vector, but an array's is a batch.
     is_row = isinstance(source, np.ndarray | torch.Tensor) and source.shape[:-1] == (1,)
-    plan = _resolve(capture, options, is_row and not options.given() & {"frame", "axes"})
-    found = gather(plan, _solved(plan), BULKY, partial(_record, plan), _rows)
+    return _resolve(capture, options, is_row and not options.given() & {"frame", "axes"})
+
+
+def answered(
+    plan: RecoverPlan, batches: Iterable[tuple[Chunk, SparseResult]]
+) -> Answer[SparseResult]:
+    """The answer for these solved batches."""
+    found = gather(plan, batches, BULKY, partial(_record, plan), _rows)
     _explain(found.report.records, plan.notes)
     return found.answer(partial(_draw, found.first))
 
@@ -85,7 +97,7 @@ def _resolve(capture: Capture, options: RecoverOptions, is_batch: bool) -> Recov
     )
 
 
-def _solved(plan: RecoverPlan) -> Iterator[tuple[Chunk, SparseResult]]:
+def solved(plan: RecoverPlan) -> Iterator[tuple[Chunk, SparseResult]]:
     for chunk in stream.signs(plan):
         result = plan.solver(chunk.y, plan.matrix)
         require_finite(result, chunk.numbers, "try `mode='classical'`")

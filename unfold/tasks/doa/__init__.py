@@ -1,6 +1,6 @@
 """Directions of arrival from a capture."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -41,8 +41,18 @@ def doa(source: Source, options: DoaOptions) -> Answer[DoAResult]:
     Args:
         source: A path, a :class:`Capture`, or an array ``([frames,] sensors, snapshots)``.
     """
-    plan = resolve(*open_snapshots(source, options))
-    found = gather(plan, _solved(plan), BULKY, partial(_record, plan), reporting.rows)
+    plan = planned(source, options)
+    return answered(plan, solved(plan))
+
+
+def planned(source: Source, options: DoaOptions) -> DoaPlan:
+    """Open the capture, and make every decision."""
+    return resolve(*open_snapshots(source, options))
+
+
+def answered(plan: DoaPlan, batches: Iterable[tuple[Chunk, DoAResult]]) -> Answer[DoAResult]:
+    """The answer for these solved batches."""
+    found = gather(plan, batches, BULKY, partial(_record, plan), reporting.rows)
     grid, is_complex = plan.solver.grid.cpu().numpy(), plan.frames.is_complex
     if not plan.frames.several:
         found.report.shared["grid"] = grid
@@ -51,7 +61,7 @@ def doa(source: Source, options: DoaOptions) -> Answer[DoAResult]:
     return found.answer(partial(_draw, plan.solver, grid, first, frame))
 
 
-def _solved(plan: DoaPlan) -> Iterator[tuple[Chunk, DoAResult]]:
+def solved(plan: DoaPlan) -> Iterator[tuple[Chunk, DoAResult]]:
     """Each batch with its result."""
     solver, is_complex = plan.solver, plan.frames.is_complex
     for chunk in stream.signs(plan) if is_complex and not plan.is_band else stream.values(plan):

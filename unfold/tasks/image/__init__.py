@@ -1,7 +1,7 @@
 """Range-Doppler images and their targets from a capture."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,11 +37,23 @@ def image(source: Source, options: ImageOptions) -> Answer[TargetResult]:
         source: A path, a :class:`Capture`, or an array ``([frames,] chirps, samples)``. Name an
             axis of antennas with ``axes``, as in ``"channels,chirps,samples"``.
     """
+    plan = planned(source, options)
+    return answered(plan, solved(plan))
+
+
+def planned(source: Source, options: ImageOptions) -> ImagePlan:
+    """Open the capture, and make every decision."""
     # With `samples`, `chirps` cuts a recording. Without, it describes a TI file.
     reading = replace(options, chirps=None) if options.samples else options
-    plan = resolve(samples_of(source, reading, others=[options.code]), options)
+    return resolve(samples_of(source, reading, others=[options.code]), options)
+
+
+def answered(
+    plan: ImagePlan, batches: Iterable[tuple[Chunk, TargetResult]]
+) -> Answer[TargetResult]:
+    """The answer for these solved batches."""
     record = partial(reporting.record, channels=plan.channels)
-    found = gather(plan, _solved(plan), ["image"], record, reporting.rows)
+    found = gather(plan, batches, ["image"], record, reporting.rows)
     radar, first, report = plan.solver.radar, found.first["image"], found.report
     if not plan.frames.several:
         bins = {"range_bins": radar.range_bins(), "doppler_bins": radar.doppler_bins()}
@@ -50,7 +62,7 @@ def image(source: Source, options: ImageOptions) -> Answer[TargetResult]:
     return found.answer(partial(_draw, radar, first, report.records[0], not plan.frames.is_complex))
 
 
-def _solved(plan: ImagePlan) -> Iterator[tuple[Chunk, TargetResult]]:
+def solved(plan: ImagePlan) -> Iterator[tuple[Chunk, TargetResult]]:
     """Each batch with its result."""
     at_once = GRID_POINTS // (math.prod(plan.solver.radar.grid_shape) * len(plan.channels))
     for chunk in stream.signs(plan, at_once):
