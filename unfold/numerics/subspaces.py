@@ -1,9 +1,9 @@
 """Leading singular vectors and values, without making a device wait for the host.
 
-On CUDA a singular value decomposition always waits, and so cannot be part of a CUDA graph. A device
-therefore takes a fixed number of steps of orthogonal iteration. The span of the first k vectors is
-then off by about ``(σ_{k+1} / σ_k)^(2 STEPS)``: exact where a gap follows them, and loose only
-where the data hardly prefer one span to another.
+On CUDA a singular value decomposition always waits, and so cannot be part of a CUDA graph, and ONNX
+has none. Both therefore take a fixed number of steps of orthogonal iteration. The span of the first
+k vectors is then off by about ``(σ_{k+1} / σ_k)^(2 STEPS)``: exact where a gap follows them, and
+loose only where the data hardly prefer one span to another.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfold.numerics import devices
 from unfold.numerics.thresholds import ratio
-from unfold.numerics.tracing import table
+from unfold.numerics.tracing import is_fake, table
 
 STEPS = 40
 # As a share of the trace. It moves no eigenvector, and keeps each Cholesky factor well defined.
@@ -21,14 +21,14 @@ RIDGE = 1e-6
 
 def leading_vectors(matrices: Tensor, count: int) -> Tensor:
     """``(B, M, count)``: the first left singular vectors of real ``(B, M, P)``."""
-    if devices.is_host(matrices.device):
+    if devices.is_host(matrices.device) and not is_fake():
         return torch.linalg.svd(matrices, full_matrices=False).U[..., :count]
     return _iterated(matrices.double(), count).to(matrices.dtype)
 
 
 def tail_energy(matrices: Tensor, count: int) -> Tensor:
     """``(B,)``: the sum of the ``count`` smallest squared singular values of real ``(B, M, P)``."""
-    if devices.is_host(matrices.device):
+    if devices.is_host(matrices.device) and not is_fake():
         return torch.linalg.svdvals(matrices)[:, -count:].square().sum(1)
     wide = (matrices if matrices.shape[1] <= matrices.shape[2] else matrices.mT).double()
     leading = _iterated(wide, wide.shape[1] - count)

@@ -15,8 +15,14 @@ def is_tracing() -> bool:
     """Whether values cannot be read: in export, compilation, a CUDA graph or with fake tensors."""
     if torch.compiler.is_compiling():
         return True
-    is_fake = is_intercepted() and torch._guards.detect_fake_mode() is not None
-    return is_fake or devices.is_capturing()
+    return is_fake() or devices.is_capturing()
+
+
+def is_fake() -> bool:
+    """Whether tensors have only shapes, as in an export."""
+    if torch.compiler.is_dynamo_compiling():
+        return False
+    return is_intercepted() and torch._guards.detect_fake_mode() is not None
 
 
 def is_intercepted() -> bool:
