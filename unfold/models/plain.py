@@ -70,21 +70,26 @@ class Plain(Solver[Any, Any, Any]):
         return result
 
     def _as_result(self, returned: Any) -> Fields:
-        fields = returned._asdict() if hasattr(returned, "_asdict") else returned
-        fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
+        fields = named_fields(self.module, returned)
         batched = [value for value in fields.values() if isinstance(value, Tensor) and value.ndim]
-        if not batched:
-            raise InputError(
-                f"{type(self.module).__name__}.forward gave a {type(returned).__name__} with no "
-                "named tensor; return a dictionary of what the loss and the metrics read, such as "
-                '{"x": x}'
-            )
         result = Fields()
         vars(result).update(fields)
         if getattr(result.iterations, "shape", ()) != batched[0].shape[:1]:
             steps = depth_of(self) or torch.nan
             result.iterations = torch.full(batched[0].shape[:1], steps, device=self.device)
         return result
+
+
+def named_fields(module: nn.Module, returned: Any) -> Mapping[str, Any]:
+    """The fields of the dictionary, named tuple or dataclass that a ``module`` returned."""
+    fields = returned._asdict() if hasattr(returned, "_asdict") else returned
+    fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
+    if not any(isinstance(value, Tensor) and value.ndim for value in fields.values()):
+        raise InputError(
+            f"{type(module).__name__}.forward gave a {type(returned).__name__} with no named "
+            'tensor; return a dictionary of what the loss and the metrics read, such as {"x": x}'
+        )
+    return fields
 
 
 def depth_of(solver: Solver[Any, Any, Any]) -> int | None:
