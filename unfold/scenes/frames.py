@@ -29,15 +29,18 @@ FIVE_AMPLITUDES = np.array([1.0, 0.8, 0.8, 0.6, 0.4])
 
 
 def drawn_edges(bits: int, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-    """``(B, 1, 1, E)`` for a converter that is given ``seen``, or None for one bit.
+    """``(B, 1, ..., E)`` for a converter that is given ``seen`` ``(B, ...)``, or None for one bit.
 
     A step in exact proportion to the RMS would tell a network the amplitudes.
     """
     if bits == 1:
         return None
-    rms = np.sqrt(np.mean(abs(seen) ** 2, (1, 2)) / 2)
+    parts = 2 if np.iscomplexobj(seen) else 1
+    rms = np.sqrt(np.mean(abs(seen.reshape(len(seen), -1)) ** 2, 1) / parts)
     rough = rms * 2 ** rng.uniform(-1 / 3, 1 / 3, len(rms))
-    return np.asarray(Quantizer(bits).edges_for(rough))[:, None]
+    return np.asarray(Quantizer(bits).edges_for(rough)).reshape(
+        len(seen), *[1] * (seen.ndim - 1), -1
+    )
 
 
 @dataclass

@@ -9,7 +9,9 @@ import torch
 
 from unfold.core import checks
 from unfold.errors import InputError
+from unfold.physics.quantizers import quantize
 from unfold.scenes.base import Batch, Scene, Span, bounds, single, uniform, whole
+from unfold.scenes.frames import drawn_edges
 from unfold.scenes.waveforms import TAIL
 
 ENTRIES = ("gaussian", "equal", "heavy")
@@ -42,6 +44,7 @@ class SparseScene(Scene):
         snr: In dB, for Gaussian noise before the sign. None adds none.
         entries: The non-zeros are ``gaussian``, of ``equal`` size, or have ``heavy`` tails; or a
             list, to draw one for each batch.
+        bits: Of the converter. Its step suits the samples' RMS, to within a third of an octave.
     """
 
     measurements: int = 1000
@@ -53,9 +56,10 @@ class SparseScene(Scene):
     matrix_seed: int | None = None
     snr: Span | None = None
     entries: str | Sequence[str] = "gaussian"
+    bits: int = 1
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        """Inputs ``y`` and ``matrix``; truth ``x`` and ``flips``."""
+        """Inputs ``y``, ``matrix`` and, with more than one bit, ``edges``; truth ``x`` and ``flips``."""
         if bounds(self.flips)[0] < 0 or bounds(self.flips)[1] > 0.5:
             raise InputError(f"flips is a share between 0 and 0.5, got {self.flips}")
         sparsity = int(whole(self.sparsity, (), rng))
@@ -80,10 +84,10 @@ class SparseScene(Scene):
                 uniform(self.snr, (size, 1), rng) / 20
             )
             analog = analog + noise_std * rng.standard_normal(analog.shape)
-        y = np.where((analog >= 0) ^ flips, 1.0, -1.0)
-        return Batch(
-            single(y=y) | {"matrix": matrix}, single(x=x, flips=flips), {"sparsity": sparsity}
-        )
+        edges = drawn_edges(self.bits, analog, rng)
+        y = np.where(flips, -1, 1) * quantize(analog, edges=edges).numpy()
+        inputs = single(y=y) | {"matrix": matrix} | ({} if edges is None else single(edges=edges))
+        return Batch(inputs, single(x=x, flips=flips), {"sparsity": sparsity})
 
     def _non_zeros(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
         kind = self.entries if isinstance(self.entries, str) else str(rng.choice(self.entries))

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from unfold.baselines import GreedyLogistic
+from unfold.physics.quantizers import Quantizer, quantize
 from unfold.stress.cases import Case, Job, Problem, Reply, Trial
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
@@ -48,10 +50,15 @@ def heavy_tails(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
     return rng.standard_t(2, shape)
 
 
-def correlated(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-    """Neighbouring columns correlate at 0.9."""
+def correlated(rng: np.random.Generator, shape: tuple[int, int], by: float = 0.9) -> np.ndarray:
+    """Neighbouring columns correlate ``by`` this much."""
     index = np.arange(shape[1])
-    return gaussian(rng, shape) @ np.linalg.cholesky(0.9 ** abs(index - index[:, None])).T
+    return gaussian(rng, shape) @ np.linalg.cholesky(by ** abs(index - index[:, None])).T
+
+
+def low_rank(rng: np.random.Generator, shape: tuple[int, int], rank: int) -> np.ndarray:
+    """Every column is a mixture of the same few."""
+    return gaussian(rng, (shape[0], rank)) @ gaussian(rng, (rank, shape[1]))
 
 
 def cosines(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
@@ -70,6 +77,7 @@ class Signs:
         spare: How many more than that both methods are told.
         flips: The chance that a sign is flipped. At a half, the signs are noise alone.
         noise: Its RMS before the comparator, relative to the signal's.
+        bits: Of the converter. The greedy fit gets the signs alone.
     """
 
     matrix: Draw = gaussian
@@ -78,14 +86,17 @@ class Signs:
     spare: int = 0
     flips: float = 0.02
     noise: float = 0.0
+    bits: int = 1
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The signs, the matrix and the vector."""
+        """The signs or levels, the matrix and the vector."""
         matrix, x = self.matrix(rng, self.shape), np.zeros(self.shape[1])
         x[rng.choice(len(x), self.sparsity, replace=False)] = rng.standard_normal(self.sparsity)
         analog = matrix @ x
         analog += self.noise * np.sqrt(np.mean(analog**2)) * rng.standard_normal(len(analog))
-        y = np.where((analog >= 0) ^ (rng.random(len(analog)) < self.flips), 1.0, -1.0)
+        edges = Quantizer(self.bits).edges_for(np.sqrt(np.mean(analog**2)))
+        flips = np.where(rng.random(len(analog)) < self.flips, -1, 1)
+        y = flips * quantize(analog, edges=edges).numpy()
         return y, matrix, x / np.linalg.norm(x)
 
     def __call__(self, rng: np.random.Generator) -> Problem:
@@ -103,9 +114,10 @@ class Signs:
             )
 
         def textbook() -> float:
-            return float(np.linalg.norm(GreedyLogistic(told)(y, matrix).x.numpy() - x))
+            return float(np.linalg.norm(GreedyLogistic(told)(np.sign(y), matrix).x.numpy() - x))
 
-        job = Job("recover", {"y": y, "matrix": matrix}, ["--sparsity", str(told)])
+        flags = ["--sparsity", str(told), *(["--bits", str(self.bits)] if self.bits > 1 else [])]
+        job = Job("recover", {"y": y, "matrix": matrix}, flags)
         return Problem(job, judge, textbook)
 
 
@@ -137,6 +149,16 @@ CASES = [
     _case("mostly zeros, no flips", Signs(mostly_zeros, flips=0)),
     _case("heavy tails", Signs(heavy_tails)),
     _case("correlated columns", Signs(correlated), quick=True),
+    _case("columns that correlate at 0.95", Signs(partial(correlated, by=0.95), (150, 100))),
+    _case("columns that correlate at 0.99", Signs(partial(correlated, by=0.99))),
+    _case("rank 10", Signs(partial(low_rank, rank=10))),
+    _case("rank 15", Signs(partial(low_rank, rank=15))),
+    _case("rank 25", Signs(partial(low_rank, rank=25), (150, 100))),
+    _case("two bits", Signs(bits=2)),
+    _case("two bits, loud noise", Signs(flips=0, noise=1.5, bits=2)),
+    _case("two bits, noise alone", Signs(flips=0, noise=100, bits=2)),
+    _case("three bits, 0/1 mask", Signs(mask, bits=3)),
+    _case("four bits, unequal rows", Signs(unequal_rows, bits=4)),
     _case("cosines", Signs(cosines)),
     _case("noise alone", Signs(flips=0.5), quick=True),
 ]

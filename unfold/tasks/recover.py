@@ -80,7 +80,14 @@ def _resolve(capture: Capture, options: RecoverOptions, is_batch: bool) -> Recov
         capture.levels = None
     whole = _matrix(capture, options.matrix, options.encoding, notes.add)
     framed = axes.sign_frames(capture, notes.add, len(whole))
-    frames = Selection.of(capture, framed, options, Converter(options.quantize, options.unsigned))
+    converter = Converter(
+        options.quantize,
+        options.unsigned,
+        bits=options.bits,
+        step=options.step,
+        edges=options.edges,
+    )
+    frames = Selection.of(capture, framed, options, converter)
     if frames.channels != len(whole):
         raise InputError(f"there are {frames.channels} signs, and the matrix has {len(whole)} rows")
     sparsity = options.sparsity or whole_number("sparsity", capture.description.sparsity)
@@ -99,8 +106,13 @@ def _resolve(capture: Capture, options: RecoverOptions, is_batch: bool) -> Recov
 
 def solved(plan: RecoverPlan) -> Iterator[tuple[Chunk, SparseResult]]:
     for chunk in stream.signs(plan):
-        result = plan.solver(chunk.y, plan.matrix)
+        further = {} if chunk.edges is None else {"edges": chunk.edges}
+        result = plan.solver(chunk.y, plan.matrix, **further)
+        if further and not plan.solver.refine:
+            plan.notes.add("only the refinement uses more than one bit, and it is off")
         require_finite(result, chunk.numbers, "try `mode='classical'`")
+        if chunk.relative:
+            result.norm = None
         result.flips = on_all_channels(result.flips, plan)
         yield chunk, result
 
@@ -150,7 +162,7 @@ def _explain(records: list[Record], notes: Notes) -> None:
 
 def _rows(record: Record) -> list[Record]:
     fit = {"flipped_signs": record["flip_count"]}
-    fit |= {name: record[name] for name in ("explained", "poor_fit")}
+    fit |= {name: record[name] for name in ("explained", "poor_fit", "norm") if name in record}
     entries = zip(record["support"], record["values"], strict=True)
     return [{"index": index, "value": value} | fit for index, value in entries]
 

@@ -54,8 +54,8 @@ def _replaceable(model: Logistic, fit: Fit, columns: Tensor) -> Tensor:
     for slot in range(slots):
         chosen = one_hot(torch.full_like(fit.rows, slot), slots)[..., None]
         other = replace(fit, signed=torch.where(chosen, twins, fit.signed))
-        losses.append(misfit(other.margins, fit.flip_rate))
-    is_as_good = torch.stack(losses, 1) < misfit(fit.margins, fit.flip_rate)[:, None] + AS_GOOD
+        losses.append(misfit(other))
+    is_as_good = torch.stack(losses, 1) < misfit(fit)[:, None] + AS_GOOD
     return is_as_good & (overlaps.amax(2) > 0)
 
 

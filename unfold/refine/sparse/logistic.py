@@ -2,6 +2,10 @@
 
 A sign is +1 with probability ``ε + (1 - 2 ε) σ(a · x)``. The length of ``x`` says how little noise
 there is before the comparator, and ε is the share of the signs that are flipped after it.
+
+With more bits, ``a · x`` and that noise lie between two edges, which has the chance
+``σ(a · x - lower) σ(upper - a · x) (1 - exp(lower - upper))``. A share 2 ε of the levels are then
+replaced by any level at all.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +22,8 @@ from unfold.refine.sparse.problem import SparseProblem
 TOLERANCE, STEPS = 0.01, 40
 # This many columns, those with the steepest gradient, are tested exactly.
 SHORTLIST = 32
+# The standard deviation of the logistic noise.
+NOISE = 1.8
 
 
 @dataclass
@@ -30,6 +36,10 @@ class Fit:
     signed: Tensor  # (B, S, M): those columns of A, times y
     values: Tensor  # (B, S)
     flip_rate: Tensor  # (B, 1): ε
+    # With more than one bit:
+    ends: Tensor | None = None  # (B, 2, M): of the interval that holds each margin
+    gain: Tensor | None = None  # (B, 1): what turns those into units of the noise
+    levels: Tensor | None = None  # (B, M)
 
     @property
     def margins(self) -> Tensor:
@@ -43,6 +53,14 @@ class Fit:
         )
         odds = ((positive - self.flip_rate) / (1 - 2 * self.flip_rate)).logit(eps=1e-3)
         return torch.where(tied, odds * self.y, (self.values[:, None] @ self.signed)[:, 0])
+
+    @property
+    def clearances(self) -> Tensor:
+        """``(B, 2, M)``: how far each margin is above its lower end, and below its upper one."""
+        assert self.ends is not None
+        assert self.gain is not None
+        margins, (lower, upper) = self.margins, (self.gain[..., None] * self.ends).unbind(1)
+        return torch.stack([margins - lower, upper - margins], 1)
 
     def keeping(self, slots: Tensor) -> "Fit":
         """With only the columns in ``slots`` ``(B, K)``."""
@@ -65,13 +83,19 @@ class Logistic(Model[Fit]):
         """A fit of the whole batch at these values."""
         rows = torch.arange(len(support), device=support.device)
         rate = torch.full_like(rows[:, None], flip_rate, dtype=torch.float64)
-        return Fit(
-            rows, self.problem.y, support, self._signed(rows, support), values.double(), rate
-        )
+        problem, signed = self.problem, self._signed(rows, support)
+        fit = Fit(rows, problem.y, support, signed, values.double(), rate)
+        if problem.ends is None:
+            return fit
+        # The edges start at the scale of the margins, or of the noise if that is larger.
+        ends = (problem.ends / problem.row_lengths[:, None]).double()
+        usual = ends[:, 0].square().mean(1, True).sqrt() + ends.diff(dim=1).amin(2) / 2
+        gain = (fit.margins.square().mean(1, True) + NOISE**2).sqrt() / usual
+        return replace(fit, ends=ends, gain=gain, levels=problem.levels)
 
     def cost(self, fit: Fit) -> Tensor:
         """The negative log-likelihood, with the ridge."""
-        return misfit(fit.margins, fit.flip_rate) + self.ridge * fit.values.square().sum(1) / 2
+        return misfit(fit) + self.ridge * fit.values.square().sum(1) / 2
 
     def equations(self, fit: Fit) -> Dense:
         """Fisher scoring, since flips make the likelihood's own curvature negative in places."""
@@ -83,8 +107,19 @@ class Logistic(Model[Fit]):
         )
 
     def moved(self, fit: Fit, step: Step) -> Fit:
-        """The fit after the step."""
-        return replace(fit, values=fit.values + step.shared)
+        """The fit after the step. With intervals, the noise's size takes a Newton step too."""
+        fit = replace(fit, values=fit.values + step.shared)
+        if fit.gain is None:
+            return fit
+        clear, kept = fit.clearances, 1 - replaced_chances(fit)
+        widths, outside = clear.sum(1), (-clear).sigmoid()
+        opening = widths / widths.expm1()
+        slopes = (clear * outside).sum(1) + opening
+        bends = (clear.square() * outside * (1 - outside)).sum(1) + opening * (opening + widths)
+        prior = self.ridge * fit.values.square().sum(1, True)
+        change = ((kept * slopes).sum(1, True) - prior) / ((kept * bends).sum(1, True) + prior + 1)
+        factor = 1 + change.clamp(-0.5, 1)
+        return replace(fit, values=factor * fit.values, gain=factor * fit.gain)
 
     def fitted(self, fit: Fit) -> Fit:
         """The most likely values on this support."""
@@ -98,17 +133,19 @@ class Logistic(Model[Fit]):
             fit = self.fitted(self.grown(fit))
         return fit
 
-    def grown(self, fit: Fit) -> Fit:
+    def grown(self, fit: Fit, barred: Tensor | None = None) -> Fit:
         """With one more column, at a value of zero: the one whose fit promises to gain the most.
 
         What the support can mimic of a column does not count, so a mean that all columns share
-        or a neighbour's likeness misleads it little.
+        or a neighbour's likeness misleads it little. It tries no column of ``barred`` ``(B, K)``,
+        which by default is the support.
         """
         slopes, weights = _slopes_and_weights(fit)
         problem = self.problem.of(fit.rows)
         steepness = problem.correlate(problem.y * slopes.to(problem.y.dtype)).abs()
-        room = steepness.shape[1] - fit.support.shape[1]
-        shortlist = steepness.scatter(1, fit.support, -1).topk(min(SHORTLIST, room)).indices
+        taken = fit.support if barred is None else barred
+        room = steepness.shape[1] - taken.shape[1]
+        shortlist = steepness.scatter(1, taken, -1).topk(min(SHORTLIST, room)).indices
         signed = self._signed(fit.rows, shortlist)
         shared = (signed * weights[:, None]) @ fit.signed.mT
         mimicked = ((shared @ self.equations(fit).covariance()) * shared).sum(2)
@@ -126,14 +163,32 @@ class Logistic(Model[Fit]):
         return (problem.picked(support) * problem.y[:, None]).double()
 
 
-def misfit(margins: Tensor, flip_rate: Tensor) -> Tensor:
-    """The negative log-likelihood, summed over the last axis."""
-    kept = (1 - 2 * flip_rate).log() + logsigmoid(margins)
-    return -torch.logaddexp(flip_rate.log(), kept).sum(-1)
+def misfit(fit: Fit) -> Tensor:
+    """``(B,)``: the negative log-likelihood."""
+    return -torch.logaddexp(*_log_chances(fit)).sum(1)
+
+
+def replaced_chances(fit: Fit) -> Tensor:
+    """``(B, M)``: the chance that each level was replaced after the converter."""
+    replaced, kept = _log_chances(fit)
+    return (replaced - kept).sigmoid()
+
+
+def _log_chances(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Of getting each level by replacement, and from the converter."""
+    kept = (1 - 2 * fit.flip_rate).log()
+    if fit.levels is None:
+        return fit.flip_rate.log(), kept + logsigmoid(fit.margins)
+    clear = fit.clearances
+    within = logsigmoid(clear).sum(1) + (-(-clear.sum(1)).expm1()).log()
+    return (2 * fit.flip_rate / fit.levels).log(), kept + within
 
 
 def _slopes_and_weights(fit: Fit) -> tuple[Tensor, Tensor]:
     """``(B, M)``: the log-likelihood's slope in each margin, and its expected curvature."""
+    if fit.ends is not None:
+        outside, kept = (-fit.clearances).sigmoid(), 1 - replaced_chances(fit)
+        return kept * (outside[:, 0] - outside[:, 1]), kept * (outside * (1 - outside)).sum(1)
     # Past this margin the chance of the other sign would round to zero.
     right = fit.margins.clamp(-30, 30).sigmoid()
     chance = fit.flip_rate + (1 - 2 * fit.flip_rate) * right

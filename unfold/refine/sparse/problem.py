@@ -1,7 +1,7 @@
 """The input and the result that sparse recovery shares."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +13,7 @@ from unfold.core.batching import gather_rows, select
 from unfold.core.result import Result, result_type
 from unfold.errors import InputError
 from unfold.numerics.thresholds import Number, ratio
+from unfold.physics.quantizers import intervals
 
 # Rows or columns are given equal lengths if the longest is over this many times the shortest.
 UNEQUAL = 1.3
@@ -36,6 +37,8 @@ class SparseResult(Result):
             random signs would reach. The sparsity or the matrix is then probably wrong. It is also
             True where the signs are too few, or too alike, to fix ``x``, and after refinement where
             the matrix cannot fix it.
+        norm: ``(...)``, after refinement on more than one bit: the vector's length, in the unit of
+            the converter's edges.
     """
 
     finite_fields: ClassVar = ("x",)
@@ -44,11 +47,15 @@ class SparseResult(Result):
     flips: Tensor
     explained: Tensor | None = None
     poor_fit: Tensor | None = None
+    norm: Tensor | None = field(default=None, kw_only=True)
 
 
 @dataclass
 class SparseProblem:
-    """Signs of ``A x``, with the two products every solver needs."""
+    """Signs of ``A x``, with the two products every solver needs.
+
+    With more than one bit, ``y ⊙ A x`` also lies between the ``ends``, for the matrix as given.
+    """
 
     y: Tensor  # (B, M)
     columns: Tensor  # (1 or B, N, M): the matrix, transposed
@@ -57,6 +64,8 @@ class SparseProblem:
     lengths: Tensor | None = None  # (1 or B, N): and so is each column
     centred: Tensor | None = None  # (1 or B, 1): whether gradients leave out the columns' means
     whitening: Tensor | None = None  # (1 or B, N, N), for a learned back-projection
+    ends: Tensor | None = None  # (B, 2, M)
+    levels: Tensor | None = None  # (B, M): how many each measurement's converter has
 
     def measure(self, support: Tensor, values: Tensor) -> Tensor:
         """``A x`` as ``(B, M)``, from the ``(B, S)`` non-zeros alone."""
@@ -166,10 +175,11 @@ def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def sparse_problem(
-    y: Any, matrix: Any, sparsity: int, device: torch.device
+    y: Any, matrix: Any, sparsity: int, device: torch.device, edges: Any = None
 ) -> tuple[SparseProblem, tuple[int, ...]]:
     """Check a call's input. Returns the problem, scaled to unit RMS entries, and the batch axes."""
-    y, matrix = checks.signs(y, device, iq=False), checks.real("matrix", matrix, device)
+    y = checks.signs(y, device, iq=False) if edges is None else checks.real("y", y, device)
+    matrix = checks.real("matrix", matrix, device)
     shape = checks.batch_shape("y", y, measurements=None)
     checks.batch_shape("matrix", matrix, measurements=y.shape[-1], unknowns=None)
     if sparsity > min(matrix.shape[-2:]):
@@ -181,7 +191,16 @@ def sparse_problem(
     # Columns are read at every step. Copying a shared matrix once makes each of them contiguous.
     columns = matrix.mT.contiguous() if len(matrix) == 1 else matrix.mT
     signs = y.to(dtype).reshape(-1, y.shape[-1])
-    return SparseProblem(signs, columns, rms, torch.ones_like(signs[:1])), shape
+    problem = SparseProblem(signs, columns, rms, torch.ones_like(signs[:1]))
+    return problem if edges is None else _with_intervals(problem, y.to(dtype), edges), shape
+
+
+def _with_intervals(problem: SparseProblem, y: Tensor, edges: Any) -> SparseProblem:
+    signs, middle, near, widths = (part.reshape(problem.y.shape) for part in intervals(y, edges))
+    checks.require(middle == 0, "the middle one of the edges must be zero, as it gives the signs")
+    finite = torch.atleast_1d(checks.real("edges", edges, y.device)).isfinite().sum(-1)
+    ends = torch.stack([near.abs(), near.abs() + widths], 1)
+    return replace(problem, y=signs, ends=ends, levels=(finite + 1).expand_as(y).reshape_as(signs))
 
 
 def sparse_result(
@@ -204,6 +223,8 @@ def sparse_result(
     met = (problem.picked(support) != 0).sum(1)
     telling = (met >= min(2, support.shape[1])).sum(1)
     nats = telling * (torch.special.entr(rarer) + torch.special.entr(1 - rarer))
+    if problem.levels is not None:
+        nats = nats * problem.levels.to(nats.dtype).log2().mean(1)
     return SparseResult(x, flips, explained, explains_few | (nats < 2 * choices))
 
 

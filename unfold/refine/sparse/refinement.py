@@ -12,7 +12,7 @@ from unfold.core.batching import one_hot, where
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.gauss_newton import Step
 from unfold.refine.sparse.doubts import is_doubtful
-from unfold.refine.sparse.logistic import Fit, Logistic
+from unfold.refine.sparse.logistic import Fit, Logistic, replaced_chances
 from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_result
 
 # M signs fix S entries to about S / M, so the fit need be no sharper than this many times M / S.
@@ -30,6 +30,11 @@ class WithFlips(Logistic):
     def moved(self, fit: Fit, step: Step) -> Fit:
         """The fit after the step."""
         fit = super().moved(fit, step)
+        if fit.ends is not None:
+            replaced = replaced_chances(fit).sum(1, keepdim=True)
+            return replace(
+                fit, flip_rate=((replaced + 1) / (2 * fit.y.shape[1] + 2)).clamp_max(0.45)
+            )
         right, rate = fit.margins.sigmoid(), fit.flip_rate
         for _ in range(3):
             flipped = rate * (1 - right) / (rate + (1 - 2 * rate) * right)
@@ -50,7 +55,9 @@ def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> Spa
     values = normalize(given / problem.in_given_units(support, torch.ones_like(given)))
     fit = model.fitted(model.start(support, FIRST_LENGTH * values, FIRST_FLIP_RATE))
     greedy = Logistic(problem, model.ridge).selected(sparsity)
-    greedy = model.fitted(model.start(greedy.support, greedy.values, FIRST_FLIP_RATE))
+    greedy = model.fitted(
+        replace(greedy, flip_rate=torch.full_like(fit.flip_rate, FIRST_FLIP_RATE))
+    )
     fit = where(model.cost(greedy) < model.cost(fit), greedy, fit)
     if sparsity < unknowns:
         fit = add_and_drop(fit, [[partial(_exchange, model)]] * (2 * sparsity + 2))[0]
@@ -66,9 +73,11 @@ def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> Spa
     result = sparse_result(problem, fit.support, values, margins, margins < 0)
     assert result.poor_fit is not None
     poor_fit = result.poor_fit | is_doubtful(model, lean)
-    return replace(
-        estimate, x=result.x, flips=result.flips, explained=result.explained, poor_fit=poor_fit
-    )
+    if fit.gain is not None:
+        length = problem.in_given_units(fit.support, fit.values).norm(dim=1, keepdim=True)
+        result.norm = (length / (fit.gain * problem.scale))[:, 0].to(values.dtype)
+    found = {name: getattr(result, name) for name in ("x", "flips", "explained", "norm")}
+    return replace(estimate, poor_fit=poor_fit, **found)
 
 
 def _exchange(model: Logistic, fit: Fit) -> tuple[Fit, Tensor]:

@@ -94,9 +94,15 @@ class ROCS(Solver[SparseProblem, State, SparseResult]):
             size = checks.count("back_projection", back_projection)
             self.correction = nn.Parameter(torch.zeros(size, size))
 
-    def forward(self, y: checks.Data, matrix: checks.Data, history: bool = False) -> SparseResult:
-        """Solve for signs ``(..., M)`` and a matrix ``(M, N)`` or ``(..., M, N)``."""
-        problem, shape = sparse_problem(y, matrix, self.sparsity, self.device)
+    def forward(
+        self, y: checks.Data, matrix: checks.Data, history: bool = False, *, edges: Any = None
+    ) -> SparseResult:
+        """Solve for signs ``(..., M)`` and a matrix ``(M, N)`` or ``(..., M, N)``.
+
+        With the ``edges`` of a converter of more bits, ``y`` holds its levels ±1, ±3 and so on. The
+        iteration uses their signs, and the refinement their intervals.
+        """
+        problem, shape = sparse_problem(y, matrix, self.sparsity, self.device, edges)
         if self.correction is not None:
             problem = self._back_projecting(self.form.scaled(problem), self.correction)
         elif self.form.scale == "given":
