@@ -59,7 +59,7 @@ class SparseScene(Scene):
     bits: int = 1
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
-        """Inputs ``y``, ``matrix`` and, with more than one bit, ``edges``; truth ``x`` and ``flips``."""
+        """Inputs ``y``, ``matrix`` and with more bits ``edges``; truth ``x`` and ``flips``."""
         if bounds(self.flips)[0] < 0 or bounds(self.flips)[1] > 0.5:
             raise InputError(f"flips is a share between 0 and 0.5, got {self.flips}")
         sparsity = int(whole(self.sparsity, (), rng))
