@@ -153,6 +153,7 @@ CASES = [
     _case("columns that correlate at 0.99", Signs(partial(correlated, by=0.99))),
     _case("rank 10", Signs(partial(low_rank, rank=10))),
     _case("rank 15", Signs(partial(low_rank, rank=15))),
+    _case("rank 20", Signs(partial(low_rank, rank=20))),
     _case("rank 25", Signs(partial(low_rank, rank=25), (150, 100))),
     _case("two bits", Signs(bits=2)),
     _case("two bits, loud noise", Signs(flips=0, noise=1.5, bits=2)),

@@ -1,5 +1,7 @@
 """Matrices that are not Gaussian, and the likelihood refinement."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -95,6 +97,7 @@ def recovered(make, sparsity=4, frames=8):
 UNFIT = {
     "rank 5": lambda rng, a: a[:, :5] @ a[:5],
     "rank 7": lambda rng, a: a[:, :7] @ a[:7],
+    "rank 10, and a little noise": lambda rng, a: a[:, :10] @ a[:10] + 0.01 * a,
     "duplicate columns": lambda rng, a: np.tile(a[:, :50], 2),
     "columns that span 80 dB": lambda rng, a: a * 10 ** rng.uniform(-2, 2, 100),
 }
@@ -105,6 +108,15 @@ def test_a_matrix_that_cannot_fix_x_is_flagged(name):
     answer, error = recovered(UNFIT[name])
     assert (error > 0.5).any()
     assert answer.result.poor_fit[error > 0.5].all()
+
+
+def test_correlated_columns_are_seldom_wrong_without_a_flag():
+    y, matrix, x = drawn(Signs(partial(recover.correlated, by=0.95), (150, 100)), 12)
+    result = unfold.load("rocs", sparsity=5, refine=True)(y, matrix)
+    is_wrong = (result.x - torch.from_numpy(x)).norm(dim=1) > 0.5
+    assert is_wrong.any()
+    assert (is_wrong & ~result.poor_fit).sum() <= 1
+    assert not result.poor_fit.all()
 
 
 def test_heavy_tails_are_recovered():

@@ -137,13 +137,12 @@ class Logistic(Model[Fit]):
         """With one more column, at a value of zero: the one whose fit promises to gain the most.
 
         What the support can mimic of a column does not count, so a mean that all columns share
-        or a neighbour's likeness misleads it little. It tries no column of ``barred`` ``(B, K)``,
-        which by default is the support.
+        or a neighbour's likeness misleads it little. It tries no column of ``barred`` ``(B, K)``.
         """
         slopes, weights = _slopes_and_weights(fit)
         problem = self.problem.of(fit.rows)
         steepness = problem.correlate(problem.y * slopes.to(problem.y.dtype)).abs()
-        taken = fit.support if barred is None else barred
+        taken = fit.support if barred is None else torch.cat([fit.support, barred], 1)
         room = steepness.shape[1] - taken.shape[1]
         shortlist = steepness.scatter(1, taken, -1).topk(min(SHORTLIST, room)).indices
         signed = self._signed(fit.rows, shortlist)

@@ -79,6 +79,11 @@ class SparseProblem:
         units = self.in_given_units(support, torch.ones_like(support, dtype=self.y.dtype))
         return self._stored(support) * units[..., None] / self._row_units[:, None]
 
+    def unit_columns(self) -> Tensor:
+        """``(1 or B, N, M)``: the columns of ``A``, each of length one or zero."""
+        columns = self.columns / self.row_lengths[:, None]
+        return normalize(columns, dim=2, eps=torch.finfo(columns.dtype).tiny)
+
     @property
     def _row_units(self) -> Tensor:
         return self.scale * self.row_lengths

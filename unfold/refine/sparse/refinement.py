@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 from unfold.core.batching import one_hot, where
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.gauss_newton import Step
+from unfold.refine.sparse import supports
 from unfold.refine.sparse.doubts import is_doubtful
 from unfold.refine.sparse.logistic import Fit, Logistic, replaced_chances
 from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_largest, sparse_result
@@ -19,8 +20,6 @@ from unfold.refine.sparse.problem import SparseProblem, SparseResult, keep_large
 SHARPEST = 0.6
 # The length of x and the share of flips at which a fit starts.
 FIRST_LENGTH, FIRST_FLIP_RATE = 10.0, 0.05
-# An exchange has to gain this many nats.
-LEAST_GAIN = 0.1
 
 
 @dataclass
@@ -59,8 +58,7 @@ def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> Spa
         replace(greedy, flip_rate=torch.full_like(fit.flip_rate, FIRST_FLIP_RATE))
     )
     fit = where(model.cost(greedy) < model.cost(fit), greedy, fit)
-    if sparsity < unknowns:
-        fit = add_and_drop(fit, [[partial(_exchange, model)]] * (2 * sparsity + 2))[0]
+    fit, lead = supports.searched(model, fit)
 
     # The best of N wrong columns gains about log N nats.
     bar = math.log(unknowns)
@@ -72,7 +70,7 @@ def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> Spa
     margins = problem.y * problem.measure(fit.support, values)
     result = sparse_result(problem, fit.support, values, margins, margins < 0)
     assert result.poor_fit is not None
-    poor_fit = result.poor_fit | is_doubtful(model, lean)
+    poor_fit = result.poor_fit | is_doubtful(model, lean, lead)
     if fit.gain is not None:
         length = problem.in_given_units(fit.support, fit.values).norm(dim=1, keepdim=True)
         result.norm = (length / (fit.gain * problem.scale))[:, 0].to(values.dtype)
@@ -80,35 +78,11 @@ def refine(problem: SparseProblem, estimate: SparseResult, sparsity: int) -> Spa
     return replace(estimate, poor_fit=poor_fit, **found)
 
 
-def _exchange(model: Logistic, fit: Fit) -> tuple[Fit, Tensor]:
-    """Add the most promising column and drop the least needed, if that fits better."""
-
-    def exchanged(present: Fit) -> Fit:
-        larger = model.fitted(model.grown(present))
-        kept = _losses(model, larger).topk(present.support.shape[1]).indices
-        return model.fitted(larger.keeping(kept))
-
-    everywhere = torch.ones_like(fit.rows, dtype=torch.bool)
-    return keep_if_better(fit, everywhere, exchanged, model.cost, LEAST_GAIN)
-
-
-def _losses(model: Logistic, fit: Fit) -> Tensor:
-    """``(B, S)``: about how many nats it would cost to do without each column."""
-    return fit.values.square() / (2 * _across(model, fit).diagonal(dim1=1, dim2=2))
-
-
-def _across(model: Logistic, fit: Fit) -> Tensor:
-    """``(B, S, S)``: the values' covariance at a fixed length, which is all that a result keeps."""
-    along = normalize(fit.values)[..., None]
-    projection = torch.ones_like(fit.values).diag_embed() - along * along.mT
-    return projection @ model.equations(fit).covariance() @ projection + 1e-12
-
-
 def _prune(model: Logistic, bar: float, fit: Fit) -> tuple[Fit, Tensor]:
     """Empty the least needed slot, if a fit without it loses less than ``bar`` nats."""
 
     def pruned(present: Fit) -> Fit:
-        losses = torch.where(present.values != 0, _losses(model, present), math.inf)
+        losses = torch.where(present.values != 0, supports.losses(model, present), math.inf)
         kept = ~one_hot(losses.argmin(1), losses.shape[1])
         return model.fitted(
             replace(present, signed=present.signed * kept[..., None], values=present.values * kept)
