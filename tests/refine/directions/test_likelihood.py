@@ -1,5 +1,7 @@
 """The likelihood of directions against quadrature, SciPy and differences of itself."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -15,7 +17,7 @@ from unfold.refine.directions.problem import array_problem
 from unfold.refine.directions.starts import Bits, Start
 
 
-def started(kind, scene, constant=False, power=None):
+def started(kind, scene, constant=False, power=None, **extras):
     """A model, and its fit at a point where no parameter is zero and the sources have `power`."""
     batch = scene.sample(1, 0).double()
     array, inputs = batch.setup["array"], batch.inputs
@@ -25,9 +27,9 @@ def started(kind, scene, constant=False, power=None):
     bits = Bits.of(problem)
     grid = grid_for(array)
     sines = grid.sines_of(type("Truth", (), batch.truth))
-    model = kind(grid, Layout(array, sines.shape[1], constant), 0.1)
-    start = model.start(bits, sines)
-    values = start.values
+    model = kind(grid, Layout(array, sines.shape[1], constant, **extras), 0.1)
+    start = replace(model, layout=replace(model.layout, near=False)).start(bits, sines)
+    values = start.values._replace(bends=0.5 + 0 * sines.real if model.layout.near else None)
     if power is not None:
         scale = (power / values.powers.sum()).sqrt()
         values = values._replace(factor=scale * values.factor, gain=scale * values.gain)
@@ -104,7 +106,32 @@ def test_samples_against_a_gaussian_density(monkeypatch):
     ids=["line", "plane", "more bits"],
 )
 def test_the_gradient_against_differences(kind, scene):
-    model, fit = started(kind, scene, constant=True)
+    check_gradient(*started(kind, scene, constant=True))
+
+
+@pytest.mark.parametrize("kind", [Likelihood, samples.SampleLikelihood])
+def test_the_gradient_for_near_sources_in_diffuse_noise(kind):
+    scene = scenes.OneBitScene(positions=0.3 * np.arange(5), snapshots=12, angles=[-20, 17])
+    check_gradient(*started(kind, scene, near=True, diffuse=True))
+
+
+def test_diffuse_noise_against_a_gaussian_density(monkeypatch):
+    monkeypatch.setattr(samples, "FLOOR", 0.0)
+    scene = scenes.OneBitScene(positions=0.35 * np.arange(4), snapshots=9, angles=[17])
+    model, fit = started(samples.SampleLikelihood, scene, diffuse=True)
+    values, places = model.layout.unpacked(fit.vector), 0.35 * (np.arange(4) - 1.5)
+    column = (1 + values.errors[0].numpy()) * np.exp(2j * np.pi * places * values.sines.item())
+    coherence = np.sinc(2 * (places[:, None] - places))
+    noise = values.diffuse.item() ** 2 * (coherence - np.linalg.eigvalsh(coherence)[0] * np.eye(4))
+    signal = values.factor.abs().item() ** 2 * np.outer(column, column.conj())
+    covariance = (np.eye(4) + noise + signal) / values.gain.item() ** 2
+    x = fit.threshold[0].numpy().view(complex).T
+    exact = -np.vdot(x, np.linalg.solve(covariance, x)).real / 2
+    exact -= 9 * np.linalg.slogdet(covariance)[1]
+    assert fit.log_likelihood.item() == pytest.approx(exact, rel=1e-9)
+
+
+def check_gradient(model, fit):
     for direction in torch.from_numpy(np.random.default_rng(1).normal(size=(4, *fit.vector.shape))):
         points = (model.layout.unpacked(fit.vector + step * direction) for step in (1e-4, -1e-4))
         ahead, behind = (

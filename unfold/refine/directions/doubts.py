@@ -147,8 +147,11 @@ def pulsed(values: Parameters, waveforms: Tensor) -> Tensor:
 
 def correlated(left: Leftover, snapshots: Tensor) -> Tensor:
     """``(B,)``: whether the sensors' residuals correlate, for a fit without sources."""
-    sensors = left.covariance.shape[1]
-    powers = left.covariance.diagonal(dim1=1, dim2=2).real
-    squares = ratio(power(left.covariance), powers[..., None] * powers[:, None]).triu(1)
+    covariance, sensors = left.covariance, left.covariance.shape[1]
+    if left.uneven is not None:
+        whitening = schur.inverse(torch.linalg.cholesky_ex(left.expected + 1e-9 * left.uneven).L)
+        covariance = whitening @ covariance @ whitening.mH
+    powers = covariance.diagonal(dim1=1, dim2=2).real
+    squares = ratio(power(covariance), powers[..., None] * powers[:, None]).triu(1)
     pairs = sensors * (sensors - 1) / 2
     return snapshots * squares.sum((1, 2)) > float(gammainccinv(pairs, CORRELATED_BY_CHANCE))

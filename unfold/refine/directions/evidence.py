@@ -63,6 +63,7 @@ class Leftover(NamedTuple):
     expected: Tensor  # (B, M, M): the same if the fit is right
     coherent: Tensor  # (B, M, M): the part of the covariance that follows the sources' waveforms
     white: Tensor  # (B,): what one sensor would show, were there no waveforms to fit
+    uneven: Tensor | None  # (B, M, M): the same for all sensors, if there is diffuse noise
 
     @classmethod
     def of(cls, snapshots: Snapshots) -> "Leftover":
@@ -70,10 +71,15 @@ class Leftover(NamedTuple):
         waveforms, residual = snapshots.waveforms, snapshots.residual
         own, between = (widened(each.mT @ each.conj()) for each in (waveforms, residual))
         expected, total = complexified(snapshots.total_precision()), residual.shape[1]
-        following = snapshots.pull() @ snapshots.field.values.sources.mH
+        following = snapshots.pull() @ snapshots.field.sources.mH
         coherent = following @ schur.inverse(own, 1e-6) @ following.mH
         white = 2 * snapshots.given.precision.mean((1, 2)).double()
-        return cls(between / total, expected / total, coherent / total, white)
+        uneven, size = None, snapshots.field.values.diffuse
+        if size is not None:
+            modes = size[:, None, None] * snapshots.field.modes
+            alone = (1 / white[:, None]).expand(-1, modes.shape[1]).diag_embed()
+            uneven = schur.inverse(alone + modes @ modes.mH / 2)
+        return cls(between / total, expected / total, coherent / total, white, uneven)
 
 
 class Scan(NamedTuple):
@@ -97,6 +103,7 @@ def scan(
         fault_costs: ``(B, 2)``, the evidence that its gain errors and its offsets cost.
     """
     whole = left.white[:, None] * grid.array.sensors
+    whole = whole if left.uneven is None else grid.quadratic(left.uneven)
     expected = grid.quadratic(left.expected).clamp_min(0)
     padding = (LEAST_ROOM * whole - expected).clamp_min(0) + 1e-12
     levels = (grid.quadratic(left.covariance) + padding) / (expected + padding)
@@ -136,7 +143,9 @@ def _saved(grid: Grid, values: Parameters, fault_costs: Tensor) -> Tensor:
 
 def array_snr(grid: Grid, values: Parameters, left: Leftover) -> Tensor:
     """``(B, K)``: each source's power over the noise's, in what no other source could mimic."""
-    return _own_energy(grid, values) * left.white[:, None] / 4
+    if left.uneven is None:
+        return _own_energy(grid, values) * left.white[:, None] / 4
+    return _own_energy(grid, values, left.uneven) / 4
 
 
 def above_leak(grid: Grid, values: Parameters, variance: Tensor) -> Tensor:
@@ -145,6 +154,7 @@ def above_leak(grid: Grid, values: Parameters, variance: Tensor) -> Tensor:
     return ratio(_own_energy(grid, values), variance[:, None] * others + 1e-12)
 
 
-def _own_energy(grid: Grid, values: Parameters) -> Tensor:
+def _own_energy(grid: Grid, values: Parameters, weights: Tensor | None = None) -> Tensor:
     steering = grid.array.response(values.sines, centred=True)
-    return values.powers / schur.inverse(steering.mH @ steering).diagonal(dim1=1, dim2=2).real
+    gram = steering.mH @ (steering if weights is None else weights @ steering)
+    return values.powers / schur.inverse(gram).diagonal(dim1=1, dim2=2).real

@@ -102,6 +102,7 @@ def gradient(snapshots: Snapshots) -> Tensor:
     """``(B, P)``. It is exact once the sites have converged."""
     columns, rows = snapshots.field.derivatives
     by_parameter = (torch.bmm(columns, snapshots.pull().conj()) * rows).real.sum(2)
+    by_parameter = snapshots.field.tied(by_parameter, 1)
     return torch.cat([by_parameter, snapshots.by_gain().sum(1, keepdim=True)], 1)
 
 
@@ -121,7 +122,7 @@ def information(snapshots: Snapshots) -> Tensor:
     total[:, -1, -1] = (by_gain * threshold).sum((1, 2))
     if snapshots.widening is not None:
         total[:, -1, -1] += snapshots.widening.curvature.sum(1)
-    if not field.layout.count:
+    if not field.mixing.shape[2]:
         return total
 
     # Less what a change of each snapshot's waveforms could do as well.
@@ -130,7 +131,9 @@ def information(snapshots: Snapshots) -> Tensor:
         1, absorbed.shape[1:3]
     )
     mimicked = (overlaps * torch.bmm(joined(pairs), rows.mT).conj()[:, :, None]).real
-    mimicked = torch.cat([mimicked, -(absorbed @ threshold[..., None])], 3).flatten(1, 2)
+    mimicked = torch.cat([field.tied(mimicked, 3), -(absorbed @ threshold[..., None])], 3).flatten(
+        1, 2
+    )
     total.baddbmm_(mimicked.mT, mimicked, alpha=-1)
 
     # A change of W along its own columns alters the field's variance, which counts twice.
@@ -145,12 +148,13 @@ def with_floor(curvature: Tensor, snapshots: Snapshots, floor: float) -> Tensor:
     """Add, in place, what the factor would be told if each ``w`` had ``floor`` more power.
 
     A source whose power has fallen to zero, or one that is coherent with another, would otherwise
-    leave the factor without curvature.
+    leave the factor without curvature. The same holds for the diffuse noise.
     """
-    factor = snapshots.field.layout.slices["factor"]
-    own = snapshots.field.changes[:, factor, :, :-2]
-    pulled = snapshots.total_precision()[:, None] @ own
-    curvature[:, factor, factor].add_(torch.bmm(pulled.flatten(2), own.flatten(2).mT), alpha=floor)
+    layout, precision = snapshots.field.layout, snapshots.total_precision()[:, None]
+    for name in ("factor", "diffuse") if layout.diffuse else ("factor",):
+        at = layout.slices[name]
+        own = snapshots.field.changes[:, at, :, :-2]
+        curvature[:, at, at].add_((precision @ own).flatten(2).bmm(own.flatten(2).mT), alpha=floor)
     return curvature
 
 

@@ -49,6 +49,8 @@ LONG, THINNING = 768, 16
 IN_CACHE = 2**18
 # The prior variance of amplitudes, in units of the noise. It keeps a perfect fit finite.
 LOUDEST = 2e3
+# In radians: the prior RMS of a bend. A wavefront that is bent so far spreads over a dozen beams.
+SHARPEST_BEND = 10.0
 # In nats: what a fit has to gain for each e-fold by which it raises the SNR.
 RESTRAINT = 0.3
 # A step leaves the signal and the noise at least this part of their shares of the power.
@@ -99,7 +101,10 @@ class Likelihood(Model[Fit]):
         formula is an envelope of the rises seen on ideal arrays, for SNRs up to 25 dB.
         """
         values = self.layout.unpacked(fit.vector)
-        snr = values.powers.sum(1) / (2 + 2 * values.gain.square())
+        noise = (
+            1 + values.gain.square() + (0 if values.diffuse is None else values.diffuse.square())
+        )
+        snr = values.powers.sum(1) / (2 * noise)
         return INEXACT * fit.share * fit.y.shape[1] * snr**3 / (1 + snr) ** 2.5
 
     def _least_gain(self, fit: Fit) -> Tensor:
@@ -160,7 +165,7 @@ class Likelihood(Model[Fit]):
         some, weight = snapshots.at_most(MOST_SNAPSHOTS)
         curvature = weight * at_true_scale(information(some), self._amplitudes(vector), some)
         # The snapshots of a constant hardly scatter.
-        is_random = self.layout.count > 0 and not self.layout.constant
+        is_random = self.layout.count + self.layout.modes > 0 and not self.layout.constant
         if is_random and total >= ENOUGH_PER_PARAMETER * size:
             many, each = snapshots.at_most(max(MOST_SCATTERED, total // THINNING))
             trust = max(1 - size / many.threshold.shape[1], 0)
@@ -274,6 +279,8 @@ class Likelihood(Model[Fit]):
         fit = replace(fit, share=share, known=known)
         precision = self._amplitudes(torch.full_like(fit.vector, 1 / LOUDEST))
         precision[:, self.layout.slices["offsets"]] = 0
+        if self.layout.near:
+            precision[:, self.layout.slices["bends"]] = SHARPEST_BEND**-2
         cost = (precision * fit.vector.square()).sum(1) / 2
         for name in FAULTS:
             if name in self.layout.complex_sizes:
@@ -328,5 +335,5 @@ def _observed(field: Field, bits: Bits, start: Start) -> tuple[Snapshots, Tensor
 def _is_amplitude(layout: Layout) -> np.ndarray:
     places = layout.slices
     mask = np.ones(places["gain"].stop)
-    mask[places["sines"]] = mask[places["errors"]] = 0
+    mask[places["sines"]] = mask[places["errors"]] = mask[places["bends"]] = 0
     return mask

@@ -3,11 +3,13 @@
 In units of the noise, snapshot q has the field
 
 ```text
-u = diag(1 + errors) A(sines) (factor w + means) + offsets - gain · threshold
+u = diag(1 + errors) A(sines, bends) (factor w + means) + diffuse · R v + offsets - gain · threshold
 ```
 
-with a standard Gaussian ``w`` of its own. ``factor`` thus gives the sources' powers and
-correlations. ``means`` and ``offsets`` exist only for records that have a constant part.
+with standard Gaussian ``w`` and ``v`` of its own. ``factor`` thus gives the sources' powers and
+correlations. ``means`` and ``offsets`` exist only for records that have a constant part, ``bends``
+for sources that are near, and ``diffuse`` for noise from all sides, whose modes are ``R``. Where
+only the field matters, ``v`` counts as the end of ``w``.
 """
 
 from dataclasses import dataclass
@@ -20,11 +22,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.numerics.tracing import table
-from unfold.physics.arrays import Array
+from unfold.physics.arrays import Array, phasor
+from unfold.refine.directions import diffuse
 
 
 class Parameters(NamedTuple):
-    """All but ``gain`` and the sines of a line are complex."""
+    """Those from ``factor`` to ``offsets`` are complex, and so are the sines of a plane."""
 
     sines: Tensor  # (B, K)
     factor: Tensor  # (B, K, K)
@@ -32,27 +35,43 @@ class Parameters(NamedTuple):
     errors: Tensor  # (B, M): the relative error of each sensor's gain
     offsets: Tensor  # (B, M)
     gain: Tensor  # (B,)
+    bends: Tensor | None = None  # (B, K): see `response`
+    diffuse: Tensor | None = None  # (B,)
 
     @property
     def powers(self) -> Tensor:
         """``(B, K)``: each source's mean power."""
         return 2 * self.factor.abs().square().sum(2) + self.means.abs().square()
 
-    @property
-    def sources(self) -> Tensor:
-        """``(B, K, K + 1)``: the matrix that takes ``[w; 1]`` to the waveforms."""
-        return torch.cat([self.factor, self.means[..., None]], 2)
-
     def padded(self, count: int) -> "Parameters":
-        """With silent sources added, up to ``count``."""
+        """With silent sources added, up to ``count``, and with plane wavefronts."""
         more = count - self.sines.shape[1]
         sines, means = (pad(each, (0, more)) for each in (self.sines, self.means))
-        return self._replace(sines=sines, means=means, factor=pad(self.factor, (0, more, 0, more)))
+        factor = pad(self.factor, (0, more, 0, more))
+        return self._replace(sines=sines, means=means, factor=factor, bends=None)
 
     def waveforms(self, w: Tensor) -> Tensor:
         """``(B, Q, K)`` for real pairs ``w`` ``(B, Q, 2K)``, in their precision."""
-        kind = w.dtype.to_complex()
-        return torch.baddbmm(self.means[:, None].to(kind), joined(w), self.factor.mT.to(kind))
+        kind, own = w.dtype.to_complex(), joined(w[..., : 2 * self.sines.shape[1]])
+        return torch.baddbmm(self.means[:, None].to(kind), own, self.factor.mT.to(kind))
+
+
+def response(array: Array, sines: Tensor, bends: Tensor | None) -> Tensor:
+    """``(B, M, K)``, with phases from the array's middle.
+
+    A near source's wavefront is curved. ``bends`` ``(B, K)`` is by how many radians it lags as far
+    from its axis as the outermost sensor is from the middle.
+    """
+    plane = array.response(sines, centred=True)
+    return plane if bends is None else plane * phasor(bends[:, None] * bending(array, sines))
+
+
+def bending(array: Array, sines: Tensor) -> Tensor:
+    """``(B, M, K)``: the phase for a bend of one. On a line its shape is the same at any angle."""
+    places = array.wavenumbers(sines, centred=True)[:, None]
+    along = (places.conj() * sines[:, None]).real * (array.dimensions - 1)
+    across = (places.abs().square() - along.square()) / places.abs().max().square()
+    return across.mean(1, keepdim=True) - across
 
 
 @dataclass(frozen=True)
@@ -62,6 +81,13 @@ class Layout:
     array: Array
     count: int
     constant: bool  # whether there are means and offsets
+    near: bool = False  # whether there are bends
+    diffuse: bool = False
+
+    @cached_property
+    def modes(self) -> int:
+        """How many the diffuse noise has."""
+        return diffuse.modes(self.array).shape[1] if self.diffuse else 0
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -73,6 +99,8 @@ class Layout:
             "means": 2 * count if self.constant else 0,
             "errors": 2 * sensors if count else 0,
             "offsets": 2 * sensors if self.constant else 0,
+            "bends": count if self.near else 0,
+            "diffuse": int(self.diffuse),
             "gain": 1,
         }
         places, at = {}, 0
@@ -83,19 +111,26 @@ class Layout:
     @cached_property
     def complex_sizes(self) -> dict[str, int]:
         """How many complex numbers the vector holds of each kind that it has."""
-        places = list(self.slices.items())[1:-1]
+        places = list(self.slices.items())[1:-3]
         return {name: (at.stop - at.start) // 2 for name, at in places if at.stop > at.start}
 
     def packed(self, values: Parameters) -> Tensor:
         """``(B, P)``."""
         numbers = (torch.view_as_real(getattr(values, name)) for name in self.complex_sizes)
-        parts = (self.array.parts(values.sines), *numbers, values.gain[:, None])
-        return torch.cat([part.flatten(1) for part in parts], 1)
+        parts = (
+            self.array.parts(values.sines),
+            *numbers,
+            values.bends,
+            values.diffuse,
+            values.gain,
+        )
+        columns = [part[..., None].flatten(1) for part in parts if part is not None]
+        return torch.cat(columns, 1)
 
     def unpacked(self, vector: Tensor) -> Parameters:
         """The inverse of :meth:`packed`. What the vector lacks is zero."""
         size, count, sensors = len(vector), self.count, self.array.sensors
-        numbers = joined(vector[:, self.slices["sines"].stop : -1])
+        numbers = joined(vector[:, self.slices["sines"].stop : self.slices["bends"].start])
         pieces = (
             numbers.split_with_sizes(list(self.complex_sizes.values()), 1)
             if self.complex_sizes
@@ -115,6 +150,8 @@ class Layout:
             of("errors", sensors),
             of("offsets", sensors),
             vector[:, -1],
+            vector[:, self.slices["bends"]] if self.near else None,
+            vector[:, -2] if self.diffuse else None,
         )
 
     def sines(self, vector: Tensor) -> Tensor:
@@ -128,13 +165,28 @@ class Field:
 
     def __init__(self, layout: Layout, values: Parameters) -> None:
         self.layout, self.values = layout, values
-        self.ideal = layout.array.response(values.sines, centred=True)  # (B, M, K)
+        self.ideal = response(layout.array, values.sines, values.bends)  # (B, M, K)
         self.steering = torch.addcmul(self.ideal, values.errors[..., None], self.ideal)
 
     @cached_property
     def mixing(self) -> Tensor:
-        """``W`` ``(B, 2M, 2K)`` of :mod:`propagation`."""
-        return realified(self.steering @ self.values.factor)
+        """``W`` ``(B, 2M, 2K)`` of :mod:`propagation`, where K includes the diffuse modes."""
+        columns = self.steering @ self.values.factor
+        if self.values.diffuse is not None:
+            columns = torch.cat([columns, self.values.diffuse[:, None, None] * self.modes], 2)
+        return realified(columns)
+
+    @cached_property
+    def modes(self) -> Tensor:
+        """``R`` ``(B, M, modes)``."""
+        modes = table(diffuse.modes, self.layout.array, like=self.values.gain)
+        return modes.expand(len(self.ideal), -1, -1)
+
+    @cached_property
+    def sources(self) -> Tensor:
+        """``(B, K, K + modes + 1)``: the matrix that takes ``[w; 1]`` to the waveforms."""
+        factor = pad(self.values.factor, (0, self.layout.modes))
+        return torch.cat([factor, self.values.means[..., None]], 2)
 
     def centre(self, threshold: Tensor) -> Tensor:
         """The centre ``(B, Q, 2M)`` of :mod:`propagation`, in the precision of ``threshold``."""
@@ -150,14 +202,20 @@ class Field:
         """``columns`` ``(B, P - 1, M)`` and ``rows`` ``(B, P - 1, K + 1)``, for all but the gain.
 
         A parameter changes the field by its column, times the product of its row with ``[w; 1]``.
+        The diffuse noise has one such pair for each mode, which :meth:`tied` adds up.
         """
-        layout, sources, steering = self.layout, self.values.sources, self.steering.mT
+        layout, sources, steering = self.layout, self.sources, self.steering.mT
         sensors, units = (
             table(np.eye, length, like=sources).expand(len(sources), -1, -1)
-            for length in (layout.array.sensors, layout.count + 1)
+            for length in (layout.array.sensors, sources.shape[2])
         )
         turning = steering[:, :, None] * layout.array.phase_slopes(self.values.gain).T
-        columns = torch.cat([turning.flatten(1, 2), steering, sensors], 1)
+        kinds = [turning.flatten(1, 2), steering, sensors]
+        if layout.near:
+            kinds.append(steering * bending(layout.array, self.values.sines).mT)
+        if layout.diffuse:
+            kinds.append(self.modes.mT)
+        columns = torch.cat(kinds, 1)
         rows = torch.cat([sources, units, self.ideal @ sources], 1)
         column, row, quarter_turns = table(_choices, layout, like=sources)
         turned = table(np.array, (1, 1j), like=sources)[quarter_turns, None]
@@ -167,20 +225,27 @@ class Field:
     def changes(self) -> Tensor:
         """``(B, P - 1, 2M, 2K + 2)``: the products of those columns and rows, for real pairs."""
         columns, rows = self.derivatives
-        return realified(columns[..., None] * rows[:, :, None])
+        return realified(self.tied(columns[..., None] * rows[:, :, None], 1))
+
+    def tied(self, terms: Tensor, axis: int) -> Tensor:
+        """One term for each parameter, from one for each of the :attr:`derivatives`."""
+        if not (modes := self.layout.modes):
+            return terms
+        own, of_modes = terms.split([terms.shape[axis] - modes, modes], axis)
+        return torch.cat([own, of_modes.sum(axis, keepdim=True)], axis)
 
 
 def _choices(layout: Layout) -> np.ndarray:
     """``(3, P - 1)``: each parameter's column and row, and whether the column is times j.
 
-    The columns are the steering vectors times their phases' slopes, the steering vectors, and one
-    for each sensor alone. The rows give the sources' waveforms, each entry of ``[w; 1]`` alone, and
-    what each sensor receives.
+    The columns are the steering vectors times their phases' slopes, the steering vectors, one for
+    each sensor alone, and any for bends and modes. The rows give the sources' waveforms, each entry
+    of ``[w; 1]`` alone, and what each sensor receives.
     """
     count, dimensions = layout.count, layout.array.dimensions
     sources, sensors = range(count), range(layout.array.sensors)
     steering, alone = count * dimensions, count * (dimensions + 1)
-    entries, one, received = count, 2 * count, 2 * count + 1
+    entries, one, received = count, 2 * count + layout.modes, 2 * count + layout.modes + 1
     pairs = {
         "factor": [(steering + k, entries + j) for k in sources for j in sources],
         "means": [(steering + k, one) for k in sources],
@@ -190,6 +255,10 @@ def _choices(layout: Layout) -> np.ndarray:
     choices = [(k, k // dimensions, 1) for k in range(count * dimensions)]
     for name in layout.complex_sizes:
         choices += [(*pair, imaginary) for pair in pairs[name] for imaginary in (0, 1)]
+    bent = alone + layout.array.sensors
+    modes = bent + count * layout.near
+    choices += [(bent + k, k, 1) for k in sources if layout.near]
+    choices += [(modes + r, entries + count + r, 0) for r in range(layout.modes)]
     return np.array(choices, np.int64).reshape(-1, 3).T
 
 

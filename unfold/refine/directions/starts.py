@@ -8,10 +8,11 @@ from torch import Tensor
 
 from unfold.numerics import schur
 from unfold.numerics.thresholds import Number, power, ratio, widened
+from unfold.numerics.tracing import table
 from unfold.physics.arrays import Array
 from unfold.physics.quantizers import linearised
-from unfold.refine.directions import levels, projections
-from unfold.refine.directions.parameters import Field, Layout, Parameters, joined, paired
+from unfold.refine.directions import diffuse, levels, projections
+from unfold.refine.directions.parameters import Field, Layout, Parameters, joined, paired, response
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.propagation import Mixing
 
@@ -95,13 +96,34 @@ def least_squares(
     mean, covariance = widened(linear.mean(1)), widened(linear.mT @ linear.conj()) / snapshots
     rest = torch.eye(sensors, dtype=mean.dtype, device=mean.device) - steering @ estimator
     left = ((rest @ covariance) * rest.conj()).real.sum((1, 2)) / (2 * (sensors - layout.count))
+    if layout.diffuse:
+        left, of_modes, leak = _parted(layout.array, covariance, rest, estimator, snapshots)
     gain = (left - distortion).clamp_min(least_noise).rsqrt()
     left = (left * gain.square()).clamp_min(1)
     estimator, nothing = estimator * gain[:, None, None], torch.zeros_like(mean)
     means = estimator @ (mean if layout.constant else nothing)[..., None]
     varying = estimator @ covariance @ estimator.mH - means @ means.mH
-    factor = _above_noise(varying / 2, inverse * left[:, None, None], snapshots)
-    return Parameters(sines, factor, means[..., 0], nothing, nothing, gain), left
+    noise, size = inverse * left[:, None, None], None
+    if layout.diffuse:
+        noise, size = noise + leak * gain[:, None, None].square(), gain * of_modes.sqrt()
+    factor = _above_noise(varying / 2, noise, snapshots)
+    return Parameters(sines, factor, means[..., 0], nothing, nothing, gain, diffuse=size), left
+
+
+def _parted(
+    array: Array, covariance: Tensor, rest: Tensor, estimator: Tensor, snapshots: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The variances ``(B,)`` of white and of diffuse noise in what the projector ``rest`` leaves.
+
+    Also gives ``(B, K, K)``: the covariance that the latter adds to the estimated waveforms.
+    """
+    modes = table(diffuse.modes, array, like=covariance)
+    shapes = torch.stack([rest, rest @ modes @ modes.mH @ rest, rest @ covariance @ rest / 2], 1)
+    products = (shapes.flatten(2) @ shapes.flatten(2).mH).real
+    white, of_modes = (schur.inverse(products[:, :2, :2], 1e-3) @ products[:, :2, 2:])[..., 0].T
+    least = (white + of_modes).abs() * snapshots**-0.5
+    white, of_modes, leak = white.maximum(least), of_modes.maximum(least), estimator @ modes
+    return white, of_modes, of_modes[:, None, None] * leak @ leak.mH
 
 
 def from_signs(layout: Layout, bits: Bits, sines: Tensor) -> Start:
@@ -138,10 +160,10 @@ def standing_out(array: Array, problem: ArrayProblem, sines: Tensor) -> Tensor:
     return sines.masked_fill(is_noise, torch.nan)
 
 
-def with_fewer(array: Array, larger: Start, sines: Tensor) -> Start:
+def with_fewer(array: Array, larger: Start, sines: Tensor, bends: Tensor | None = None) -> Start:
     """The sources at ``sines`` take over what they can of a ``larger`` fit. The rest is noise."""
     values = larger.values
-    before, steering = (array.response(each, centred=True) for each in (values.sines, sines))
+    before, steering = response(array, values.sines, values.bends), response(array, sines, bends)
     taking = schur.inverse(steering.mH @ steering, ridge=1e-6) @ steering.mH @ before
     lost = before - steering @ taking
     lost_power = power(lost @ values.factor).sum(2)
@@ -156,6 +178,8 @@ def with_fewer(array: Array, larger: Start, sines: Tensor) -> Start:
         values.errors,
         scale * values.offsets,
         scale[:, 0] * values.gain,
+        bends,
+        None if values.diffuse is None else scale[:, 0] * values.diffuse,
     )
     return larger.grown(fewer, scale[..., None])
 
