@@ -86,7 +86,7 @@ def fit_calibration(
         grid = coarse_grid(field_of_view.grid_for(array.calibrated(gains)))
         shifted = ArrayProblem(problem.y, (problem.threshold + offsets[:, None]) * working)
         tolerance = tolerances[min(number, len(tolerances) - 1)]
-        found = refine_one_bit(grid, shifted, sines, tolerance)
+        found = refine_one_bit(grid, shifted, sines, tolerance, plain=True)
         if not (sines := found.sines).isfinite().any():
             raise InputError(
                 "no source stands out from the noise, so the frames say nothing of the gains"

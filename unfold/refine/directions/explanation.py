@@ -11,12 +11,16 @@ from unfold.numerics.thresholds import power, ratio
 from unfold.physics.grid import Grid
 from unfold.refine.directions import doubts, evidence, noise, starts
 from unfold.refine.directions.likelihood import Fit, Likelihood
-from unfold.refine.directions.parameters import Layout
+from unfold.refine.directions.parameters import Layout, Parameters
 from unfold.refine.directions.starts import Bits, Start
 from unfold.refine.groups import part
 
 # Two sources share a beam if the squared correlation of their steering vectors exceeds this.
 SHARED_BEAM = 0.1
+# The difference in log evidence that decides between two explanations.
+DECISIVE = 4
+# In standard errors. A smaller gain would give the magnitudes a unit by chance.
+GAIN_BY_CHANCE = 3.0
 
 
 @dataclass
@@ -29,9 +33,10 @@ class Explanation:
     magnitudes: Tensor  # (B, slots)
     signals: Tensor  # (B, slots, Q), with phases from position zero
     constant: Tensor  # (B, slots): the source is mostly a constant
+    bends: Tensor  # (B, slots): zero for a far source
     gain: Tensor  # (B,): of the threshold
     # Where a fit with one source fewer starts.
-    parameters: Tensor  # (B, P): packed as for a source in every slot
+    parameters: Tensor  # (B, P): packed as for a far source in every slot
     predicted: Tensor  # as in `Fit`
     uncertainty: Tensor
     # What the evidence is made of.
@@ -49,6 +54,9 @@ class Explanation:
     refused: Tensor  # (B,): that candidate has been tried
     # Doubts.
     mirrored: Tensor  # (B,): a weak source fits as well at its image about the strongest
+    split: Tensor  # (B,): several sources may be one
+    merged: Tensor  # (B,): several were one, whose response is not the model's
+    gain_shows: Tensor  # (B,): the signs follow the threshold by more than chance
     settled: Tensor  # (B,)
     model_error: Tensor  # (B,)
     offset: Tensor  # (B,): the RMS of the offsets, or zero
@@ -72,6 +80,8 @@ class Records:
         constant: Whether they have a constant part.
         tolerance: The RMS relative gain error to expect.
         likelihood: That of signs, or that of samples.
+        near: Whether their wavefronts may be curved.
+        diffuse: Whether they have noise from all sides.
     """
 
     grid: Grid
@@ -79,30 +89,61 @@ class Records:
     constant: bool
     tolerance: float
     likelihood: type[Likelihood]
+    near: bool = False
+    diffuse: bool = False
+
+    def layout(self, count: int) -> Layout:
+        """Of the parameters of ``count`` sources."""
+        return Layout(self.grid.array, count, self.constant, self.near, self.diffuse)
+
+    def values(self, explanation: Explanation) -> Parameters:
+        """Its parameters, with a source in every slot."""
+        layout = replace(self.layout(explanation.sines.shape[1]), near=False)
+        values = layout.unpacked(explanation.parameters)
+        return values._replace(bends=explanation.bends) if self.near else values
 
     def explained(
-        self, index: Tensor, sines: Tensor, larger: Explanation | None = None
+        self,
+        index: Tensor,
+        sines: Tensor,
+        larger: Explanation | None = None,
+        bends: Tensor | None = None,
     ) -> Explanation:
         """Fit the records at ``index``, from ``sines`` ``(B, slots)`` with NaN in any slot.
 
-        The other parameters start from the signs, or from a ``larger`` explanation of them.
+        The other parameters start from the signs, or from a ``larger`` explanation of them. Near
+        sources need that, and start with its bends unless others are given.
         """
         array, slots = self.grid.array, sines.shape[1]
-        sines, counts, groups = filled_first(sines), sines.isfinite().sum(1), []
+        counts, groups = sines.isfinite().sum(1), []
+        if self.near and larger is not None:
+            bends = larger.bends if bends is None else bends
+            bends = filled_first(bends.masked_fill(sines.isnan(), torch.nan))
+        sines = filled_first(sines)
         for count in counts.unique().tolist():
             rows = (counts == count).nonzero()[:, 0]
-            layout, bits = Layout(array, count, self.constant), part(self.bits, index[rows])
+            layout, bits = self.layout(count), part(self.bits, index[rows])
             model = self.likelihood(self.grid, layout, self.tolerance)
             if larger is None:
                 start = model.start(bits, sines[rows, :count])
             else:
-                values = Layout(array, slots, self.constant).unpacked(larger.parameters[rows])
-                before = Start(values, larger.predicted[rows], larger.uncertainty[rows])
-                start = starts.with_fewer(array, before, sines[rows, :count])
+                some = part(larger, rows)
+                before = Start(self.values(some), some.predicted, some.uncertainty)
+                own = None if bends is None else bends[rows, :count]
+                start = starts.with_fewer(array, before, sines[rows, :count], own)
             fit, settled = model.maximised(bits, start)
             explanation = _review(model, fit, slots)
             groups.append((rows, replace(explanation, index=index[rows], settled=settled)))
         return in_order(groups)
+
+
+def advantage(first: Explanation, second: Explanation) -> Tensor:
+    """``(B,)``: how much more log evidence the ``first`` has, which is the richer one.
+
+    Only what that leaves is surely noise, so it says how many snapshots count.
+    """
+    rise = first.share * (first.log_likelihood - second.log_likelihood)
+    return rise - (first.prior_cost - second.prior_cost)
 
 
 def filled_first(sines: Tensor) -> Tensor:
@@ -141,8 +182,9 @@ def _review(model: Likelihood, fit: Fit, slots: int) -> Explanation:
         magnitudes=in_slots(values.powers.sqrt()),
         signals=in_slots(waveforms.mT * phases[..., None]),
         constant=in_slots(doubts.constant_sources(values)),
+        bends=in_slots(0 * values.powers if values.bends is None else values.bends),
         gain=values.gain,
-        parameters=replace(model.layout, count=slots).packed(values.padded(slots)),
+        parameters=replace(model.layout, count=slots, near=False).packed(values.padded(slots)),
         predicted=fit.predicted,
         uncertainty=fit.uncertainty,
         log_likelihood=fit.log_likelihood,
@@ -157,6 +199,9 @@ def _review(model: Likelihood, fit: Fit, slots: int) -> Explanation:
         promise=scan.promise.amax(1),
         refused=nothing,
         mirrored=nothing,
+        split=nothing,
+        merged=nothing,
+        gain_shows=values.gain.square() * fit.information[:, -1, -1] > GAIN_BY_CHANCE**2,
         settled=nothing,
         model_error=model.size_of(fit, "errors"),
         offset=model.size_of(fit, "offsets"),

@@ -46,6 +46,11 @@ class DoAResult(Result):
             magnitude is then too low, and a much weaker source beside it may be false.
         dc_offset: With ``refine=True``, True where the channels have constant offsets. They are
             left out, as is a carrier at the tuned frequency that reaches all sensors in phase.
+        diffuse: With ``refine=True``, True where noise comes from all sides. It is left out.
+        near_field: With ``refine=True``, True where a source is so near that its wavefront is
+            curved. Its direction is then from the array's middle, and ``misfit`` is set too.
+        split: With ``refine=True``, True where sources that carry one signal may be one source, on
+            an array with a fault. ``ambiguous`` is set too.
         independent: With ``refine=True``, how many of the snapshots count as independent.
         weak: From a refined :class:`ROCSDoA`, True for an angle that the data do not support.
         stuck: ``(..., sensors)``, True for a channel whose bits never change. It is left out.
@@ -68,6 +73,9 @@ class DoAResult(Result):
     moving: Tensor | None = field(default=None, kw_only=True)
     pulsed: Tensor | None = field(default=None, kw_only=True)
     dc_offset: Tensor | None = field(default=None, kw_only=True)
+    diffuse: Tensor | None = field(default=None, kw_only=True)
+    near_field: Tensor | None = field(default=None, kw_only=True)
+    split: Tensor | None = field(default=None, kw_only=True)
     independent: Tensor | None = field(default=None, kw_only=True)
     weak: Tensor | None = field(default=None, kw_only=True)
     stuck: Tensor | None = field(default=None, kw_only=True)

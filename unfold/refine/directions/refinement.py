@@ -14,8 +14,13 @@ from torch import Tensor
 from unfold.core.batching import gather_rows, in_order, map_tensors
 from unfold.numerics.thresholds import ratio, widened
 from unfold.physics.grid import Grid
-from unfold.refine.directions import doubts, evidence, model_error
-from unfold.refine.directions.explanation import Explanation, Records, filled_first
+from unfold.physics.quantizers import linearised
+from unfold.refine.directions import diffuse, doubts, evidence, model_error, splitting
+from unfold.refine.directions.explanation import (
+    Explanation,
+    Records,
+    filled_first,
+)
 from unfold.refine.directions.likelihood import LONG, Likelihood
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.samples import SampleLikelihood
@@ -51,12 +56,16 @@ class Refined:
     moving: Tensor  # (B,)
     pulsed: Tensor  # (B,)
     dc_offset: Tensor  # (B,)
+    diffuse: Tensor  # (B,)
+    near_field: Tensor  # (B,)
+    split: Tensor  # (B,)
     independent: Tensor  # (B,): the number of independent snapshots
 
     def flags(self) -> dict[str, Any]:
         """The fields that a result takes as they are."""
         names = ("settled", "model_error", "misfit", "moving", "pulsed", "dc_offset")
-        return {name: getattr(self, name) for name in (*names, "independent")}
+        more = ("diffuse", "near_field", "split", "independent")
+        return {name: getattr(self, name) for name in names + more}
 
 
 def refine_one_bit(
@@ -66,6 +75,7 @@ def refine_one_bit(
     tolerance: float = model_error.TOLERANCE,
     false_alarm: float = evidence.FALSE_ALARM,
     fill: bool = False,
+    plain: bool = False,
 ) -> Refined:
     """Refine ``sines`` ``(B, slots)``, padded with NaN, and decide how many sources there are.
 
@@ -76,6 +86,7 @@ def refine_one_bit(
         tolerance: The RMS relative gain error to expect.
         false_alarm: The chance per problem of listing a source that is not there.
         fill: Fill the slots that are left with the best candidates, marked as weak.
+        plain: Try only far sources in white noise, as a calibration does.
     """
     view, bits, groups = coarse_grid(grid), Bits.of(problem), []
     # A source outside the sector has to be fitted too, or false ones inside would stand in for it.
@@ -89,15 +100,26 @@ def refine_one_bit(
         *(each.to(bits.y.dtype.to_complex()) for each in (data, problem.threshold))
     )
     sines = filled_first(sines)[:, : grid.array.sensors - 1]
+    slots = sines.shape[1]
     if problem.y.shape[2] > LONG:
         # It would take a fit of the whole record to drop each false start.
         sines = standing_out(grid.array, problem, sines)
+    sines, suspected = widened(sines), torch.zeros_like(constant)
+    if not plain and diffuse.is_fitted(grid.array):
+        suspected = diffuse.suspected(grid.array, linearised(data, problem.threshold)[0], slots)
     for kind in constant.unique().tolist():
-        index = (constant == kind).nonzero()[:, 0]
-        records = Records(grid, bits, kind, tolerance, likelihood)
-        search = Search(records, sines.shape[1], false_alarm)
-        best = search.run(index, widened(sines[index]))
-        groups.append((index, _report(search, best, view, fill)))
+        search = Search(Records(grid, bits, kind, tolerance, likelihood), slots, false_alarm)
+        is_white, found = constant == kind, []
+        if len(index := (is_white & suspected).nonzero()[:, 0]):
+            found.append(search.in_diffuse_noise(index, sines[index]))
+            is_white[found[0][1].index] = False
+        if len(index := is_white.nonzero()[:, 0]):
+            found.append((search, search.run(index, sines[index])))
+        for own, best in found:
+            if len(best.index):
+                # A caller who knows the number of sources has ruled out that they are one.
+                best = best if plain or fill else splitting.reviewed(own, best)
+                groups.append((best.index, _report(own, best, view, fill)))
     refined = in_order(groups)
     # Samples have no threshold, so their gain gives no unit.
     unit = bits.unit if problem.samples is None else torch.zeros_like(bits.unit)
@@ -133,21 +155,26 @@ def _report(search: Search, best: Explanation, view: Grid, fill: bool) -> Refine
     unlisted = best.promise > margin * (search.bars(best.count) + best.allowance)
     independent = best.share * search.records.bits.y.shape[1]
     # Noise that holds only a few frequencies is hard to tell from as many carriers.
-    scarce = (best.share < NARROW) & (independent < FEW_SNAPSHOTS) & (best.count > 0)
+    scarce = (best.share < NARROW) & (independent < FEW_SNAPSHOTS)
+    scarce &= (best.count > 0) | best.refused
+    doubted = best.correlated | best.mirrored | best.split
     return Refined(
         sines=sines,
         covariance=torch.where(listed[..., None, None], best.covariance, anywhere),
         weak=weak & sines.isfinite(),
         magnitudes=best.magnitudes * listed,
         signals=best.signals * listed[..., None],
-        gain=best.gain,
-        ambiguous=saturated | hidden | unlisted | scarce | best.correlated | best.mirrored,
+        gain=best.gain * best.gain_shows,
+        ambiguous=saturated | hidden | unlisted | scarce | doubted,
         settled=best.settled,
         model_error=best.model_error,
-        misfit=best.model_error > tolerance / 2,
+        misfit=(best.model_error > tolerance / 2) | best.merged,
         moving=best.moving,
         pulsed=best.pulsed,
         dc_offset=offsets.any(1) | (best.offset > 0),
+        diffuse=torch.full_like(doubted, search.records.diffuse),
+        near_field=(best.bends != 0).any(1),
+        split=best.split,
         independent=independent,
     )
 

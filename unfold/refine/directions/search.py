@@ -8,7 +8,12 @@ from torch import Tensor
 from unfold.core.batching import one_hot, where
 from unfold.refine.components import add_and_drop, keep_if_better
 from unfold.refine.directions import evidence
-from unfold.refine.directions.explanation import Explanation, Records
+from unfold.refine.directions.explanation import (
+    DECISIVE,
+    Explanation,
+    Records,
+    advantage,
+)
 from unfold.refine.groups import part, replaced
 
 # A further source is fitted if it promises this share of the bar.
@@ -21,8 +26,6 @@ NARROW, FEW_SNAPSHOTS = 0.25, 20
 SATURATING = 4
 # Of both parts together, in the units of the fit.
 NOISE_POWER = 2.0
-# The difference in log evidence that decides between a source and its image.
-DECISIVE = 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,23 @@ class Search:
         first = self.records.explained(index, sines)
         rounds = [[self.drop, self.add]] * (self.slots + 2) + [[self.drop]] * self.slots
         return self.mirror(self.drop_all(add_and_drop(first, rounds)[0]))
+
+    def in_diffuse_noise(self, index: Tensor, sines: Tensor) -> tuple["Search", Explanation]:
+        """The search in such noise, and its explanations of the records that need it.
+
+        The noise has to earn its place as a first source does, and against one more source.
+        """
+        search = replace(self, records=replace(self.records, diffuse=True))
+        # A start that knew no such noise has made sources of it.
+        best = search.run(index, sines * torch.nan)
+        white = self.add(self.records.explained(index, best.sines))[0]
+        needed = self.price(best.count) + self.bars(0 * best.count) - self.price(white.count)
+        return search, part(best, advantage(best, white) > needed + white.allowance)
+
+    def price(self, count: Tensor) -> Tensor:
+        """``(B,)``: the evidence that this many sources need together."""
+        others = torch.arange(self.slots, device=count.device)
+        return (self.bars(others) * (others < count[:, None])).sum(1)
 
     def drop(self, now: Explanation) -> tuple[Explanation, Tensor]:
         """Try without the weakest source."""
@@ -81,10 +101,10 @@ class Search:
             none = self.records.explained(present.index, present.sines * torch.nan)
             return replace(none, cost=present.cost + _rise(none, present))
 
-        others = torch.arange(self.slots, device=now.count.device)
-        bars = (self.bars(others) * (others < now.count[:, None])).sum(1)
         is_short = now.share * self.records.bits.y.shape[1] < FEW_SNAPSHOTS
-        return keep_if_better(now, is_short & (now.count > 1), empty, _cost, -bars)[0]
+        return keep_if_better(
+            now, is_short & (now.count > 1), empty, _cost, -self.price(now.count)
+        )[0]
 
     def mirror(self, now: Explanation) -> Explanation:
         """Try the weakest source at its mirror image about the strongest.
@@ -119,9 +139,5 @@ def _cost(explanation: Explanation) -> Tensor:
 
 
 def _rise(fewer: Explanation, more: Explanation) -> Tensor:
-    """``(B,)``: the log evidence that one more source adds.
-
-    Only what the larger fit leaves is surely noise, so it says how many snapshots count.
-    """
-    rise = more.share * (more.log_likelihood - fewer.log_likelihood)
-    return torch.minimum(rise - (more.prior_cost - fewer.prior_cost), more.ceiling)
+    """``(B,)``: the log evidence that one more source adds."""
+    return torch.minimum(advantage(more, fewer), more.ceiling)
