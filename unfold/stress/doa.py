@@ -14,22 +14,24 @@ from scipy.ndimage import maximum_filter
 from scipy.optimize import linear_sum_assignment
 
 import unfold
-from unfold.physics.quantizers import draw_threshold, quantize
+from unfold.physics.quantizers import Quantizer, draw_threshold, quantize
 from unfold.refine.directions.evidence import FALSE_ALARM
 from unfold.scenes.base import complex_normal
 from unfold.scenes.directions import MagnitudeScene
 from unfold.stress.cases import Case, Job, Problem, Promise, Reply, Trial
 
-
-def line(sensors: int) -> tuple[float, ...]:
-    """Positions at half a wavelength."""
-    return tuple(np.arange(sensors) / 2)
+SCATTERERS, GOLDEN_ANGLE = 400, np.pi * (3 - 5**0.5)
 
 
-def circle(sensors: int) -> tuple[complex, ...]:
-    """Neighbours are 0.45 wavelengths apart."""
+def line(sensors: int, spacing: float = 0.5) -> tuple[float, ...]:
+    """Positions this many wavelengths apart."""
+    return tuple(np.arange(sensors) * spacing)
+
+
+def circle(sensors: int, spacing: float = 0.45) -> tuple[complex, ...]:
+    """Neighbours are this many wavelengths apart."""
     turns = np.exp(2j * np.pi * np.arange(sensors) / sensors)
-    return tuple(0.45 * turns / abs(turns[1] - turns[0]))
+    return tuple(spacing * turns / abs(turns[1] - turns[0]))
 
 
 def square(side: int) -> tuple[complex, ...]:
@@ -56,6 +58,12 @@ class Snapshots:
         band: The share of the band that the receiver's filter passes.
         gain_error: The RMS relative error of the sensors' gains.
         unplugged, stuck: The sensors that hear only noise, and those whose bits never change.
+        diffuse: The power of noise from all sides, in dB over the white noise's.
+        distance: Of the first source, in wavelengths.
+        skew: By how many samples Q is late.
+        lag: By how many samples the stored threshold is late.
+        lost: The share of the snapshots, in one stretch, that are zeros.
+        bits: Of the converter.
         told: Whether the command is given the number of sources.
     """
 
@@ -69,6 +77,12 @@ class Snapshots:
     gain_error: float = 0.0
     unplugged: Sequence[int] = ()
     stuck: Sequence[int] = ()
+    diffuse: float | None = None
+    distance: float | None = None
+    skew: int = 0
+    lag: int = 0
+    lost: float = 0.0
+    bits: int = 1
     told: bool = False
 
     @property
@@ -95,12 +109,36 @@ class Snapshots:
         gains = 1 + self.gain_error * complex_normal((shape[0], 1), rng)
         gains[list(self.unplugged)] = 0
         responses = gains * steering(self.positions, sines)
+        if self.distance is not None:
+            responses[:, 0] = gains[:, 0] * self._spherical(sines[0], self.distance)
         sources = 10 ** (np.reshape(self.snrs, (-1, 1)) / 20) * self._waveforms(rng)
-        analog = self._filtered(responses @ sources + complex_normal(shape, rng))
+        analog = self._filtered(responses @ sources + self._noise(shape, rng))
+        analog = analog.real + 1j * np.roll(analog.imag, self.skew, 1)
         threshold = draw_threshold(self.threshold, shape, float(np.mean(abs(analog) ** 2)), rng)
-        y = quantize(analog, threshold).numpy()
+        edges = Quantizer(self.bits).edges_for(np.std(analog - threshold) / 2**0.5)
+        y = quantize(analog, threshold, None if edges is None else edges[0]).numpy()
+        if self.lost:
+            first = rng.integers(self.snapshots // 2)
+            y[:, first : first + round(self.lost * self.snapshots)] = 1 + 1j
+        threshold = np.roll(threshold, self.lag, 1)
         y[list(self.stuck)] = 1 + 1j
         return y.astype(np.complex64), threshold.astype(np.complex64), sines
+
+    def _noise(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        """Diffuse noise is that of many faint sources, spread evenly over a sphere."""
+        white = complex_normal(shape, rng)
+        if self.diffuse is None:
+            return white
+        heights = np.linspace(-1, 1, SCATTERERS)
+        sines = np.sqrt(1 - heights**2) * np.exp(1j * GOLDEN_ANGLE * np.arange(SCATTERERS))
+        echoes = steering(self.positions, sines) @ complex_normal((SCATTERERS, shape[1]), rng)
+        return white + echoes * np.sqrt(10 ** (self.diffuse / 10) / SCATTERERS)
+
+    def _spherical(self, sine: complex, distance: float) -> np.ndarray:
+        """The response to a source at this distance from the array's middle."""
+        places = np.array(self.positions) - np.mean(self.positions)
+        paths = np.sqrt(distance**2 - 2 * distance * (places.conj() * sine).real + abs(places) ** 2)
+        return distance / paths * np.exp(-2j * np.pi * paths)
 
     def _waveforms(self, rng: np.random.Generator) -> np.ndarray:
         count = len(self.snrs)
@@ -239,6 +277,27 @@ CASES = [
     _case("circle of five, no threshold", Snapshots((20,), circle(5), threshold="zero")),
     _case("square", Snapshots((5, 0), square(4), gap=1.5)),
     _case("square, no threshold", Snapshots((20,), square(4), threshold="zero")),
+    _case("room", Snapshots((15,), circle(8, 0.27), 512, threshold="zero", diffuse=15)),
+    _case("room, noise alone", Snapshots((), circle(6, 0.35), 256, threshold="zero", diffuse=15)),
+    _case("room, tight line", Snapshots((10, 5), line(12, 0.25), 256, diffuse=8)),
+    _case("room, faint echo", Snapshots((5,), circle(6, 0.35), 512, diffuse=-3)),
+    _case("tight line, faint", Snapshots((-6,), line(4, 0.2))),
+    _case("circle, three sources", Snapshots((5, 5, 5), circle(7), 256, gap=1.1)),
+    _case("dead sensor of four", Snapshots((10,), line(4), unplugged=[1])),
+    _case("dead sensor of five", Snapshots((10,), line(5), unplugged=[2])),
+    _case("four rough sensors", Snapshots((15,), line(4), 256, gain_error=0.35)),
+    _case("rough circle", Snapshots((15,), circle(8), 256, gain_error=0.35)),
+    _case("near", Snapshots((10,), line(16), distance=30)),
+    _case("near beside far", Snapshots((10, 5), line(32), distance=60, gap=8)),
+    _case("near a square", Snapshots((10,), square(6), distance=4)),
+    _case("Q a sample late", Snapshots((10,), line(16), threshold="zero", skew=1)),
+    _case("threshold a sample late", Snapshots((10,), line(16), lag=1)),
+    _case("lost packets", Snapshots((10,), line(16), threshold="zero", lost=0.1)),
+    _case("coherent on four sensors", Snapshots((10, 7), line(4), waveform="coherent", gap=1.3)),
+    _case("coherent within a beam", Snapshots((10, 10), line(16), waveform="coherent", gap=0.8)),
+    _case("two bits", Snapshots((15, -3), threshold="zero", bits=2)),
+    _case("two bits, noise alone", Snapshots((), threshold="zero", bits=2)),
+    _case("four bits, with a threshold", Snapshots((20, 0), bits=4)),
     _case("magnitudes", Magnitudes(MagnitudeScene(sources=3))),
     _case(
         "magnitudes, few sensors", Magnitudes(MagnitudeScene(sources=2, sensors=8, separation=30))
