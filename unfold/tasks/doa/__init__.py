@@ -1,6 +1,7 @@
 """Directions of arrival from a capture."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from unfold.options import (
 )
 from unfold.physics.quantizers import linearised
 from unfold.refine.directions.problem import DoAResult
+from unfold.solvers.ros.solver import RoSResult
 from unfold.tasks import stream
 from unfold.tasks.answer import Answer
-from unfold.tasks.doa import reporting
+from unfold.tasks.doa import lost, reporting
 from unfold.tasks.doa.plan import DoaPlan, resolve
 from unfold.tasks.gathering import Record, gather, on_all_channels
 from unfold.tasks.reading import Source
@@ -70,10 +72,8 @@ def solved(plan: DoaPlan) -> Iterator[tuple[Chunk, DoAResult]]:
         elif plan.is_band:
             chunk = chunk._replace(y=chunk.y.conj()) if plan.frames.converter.conjugate else chunk
             result = solver.of_samples(chunk.y)
-        elif chunk.threshold is None:
-            result = solver(chunk.y)
         else:
-            result = solver(chunk.y, chunk.threshold)
+            result = _of_signs(plan, chunk)
         if plan.is_distorted:
             plan.notes.add(DISTORTED)
             result.ambiguous = result.ambiguous | (result.count > 0)
@@ -81,6 +81,33 @@ def solved(plan: DoaPlan) -> Iterator[tuple[Chunk, DoAResult]]:
             result.stuck = on_all_channels(result.stuck, plan)
         require_finite(result, chunk.numbers, "try `mode='classical'`, or another `model=`")
         yield chunk, result
+
+
+def _of_signs(plan: DoaPlan, chunk: Chunk) -> DoAResult:
+    """The result for a batch of signs, or of the levels of more bits."""
+    known = {"threshold": chunk.threshold, "edges": chunk.edges}
+    result = plan.solver(
+        chunk.y, **{name: each for name, each in known.items() if each is not None}
+    )
+    if isinstance(result, RoSResult):
+        if chunk.relative:
+            result = _in_units_of_the_strongest(result)
+        elif chunk.threshold is not None and (result.relative & (result.count > 0)).any():
+            plan.notes.add(reporting.UNRELATED)
+        if chunk.analog is not None and plan.solver.refine:
+            lost.tell(plan.solver.directions, chunk, result, plan.notes)
+    return result
+
+
+def _in_units_of_the_strongest(result: RoSResult) -> RoSResult:
+    unit = result.magnitudes.nan_to_num().amax(1, keepdim=True)
+    unit = torch.where(unit > 0, unit, 1)
+    return replace(
+        result,
+        magnitudes=result.magnitudes / unit,
+        signals=result.signals / unit[..., None],
+        relative=torch.ones_like(result.relative),
+    )
 
 
 def _record(plan: DoaPlan, fields: Record) -> Record:

@@ -37,11 +37,24 @@ DC_OFFSET = (
     "the channels have a constant (DC) offset, which is left out. A carrier at the tuned frequency "
     "that reaches all sensors in phase looks the same; tune away from it"
 )
+DIFFUSE = "noise comes from all sides, as reverberation does, and is left out"
+NEAR_FIELD = (
+    "a source's wavefront is curved, as it is if the source is near. It is listed once, as seen "
+    "from the array's middle"
+)
+SPLIT = (
+    "sources that carry the same signal may be one. A dead sensor, gain errors or a near source "
+    "split it into neighbours, and unequal or skewed I and Q give it a mirror image"
+)
 FEW_SNAPSHOTS = (
     "there may be more sources than are listed, and the angles would then be wrong. A trained "
     "model needs K(K + 1) snapshots to be sure of K sources; `mode='classical'` needs fewer"
 )
 RELATIVE = "no threshold fixes the scale, so magnitudes are relative to the strongest"
+UNRELATED = (
+    "the signs do not clearly follow the threshold in every frame; check that it is theirs, and "
+    "that it is not much weaker than the signal"
+)
 WEAK = "an angle marked weak is only the best candidate; the data do not support a source there"
 UNSETTLED = "the refinement did not settle, so the angles may be less accurate than stated"
 ALIASED = "the sensors are far enough apart that other angles fit equally; see `sector=`"
@@ -80,6 +93,8 @@ def _doubts(record: Record) -> list[str]:
     flags = {
         "ambiguous": record["ambiguous"],
         "poor fit": record.get("misfit", False),
+        "near field": record.get("near_field", False),
+        "split": record.get("split", False),
         "moving": record.get("moving", False),
         "pulsed": record.get("pulsed", False),
         "not settled": not record.get("settled", True),
@@ -95,21 +110,23 @@ def explain(records: list[Record], notes: Notes, magnitudes: bool) -> None:
         if count:
             notes.add(message if total == 1 else f"in {count} of {total} frames, {message}")
 
-    doubted = found if magnitudes else records
+    doubted = found if magnitudes else [record for record in records if not record.get("split")]
     tell(LONE_SOURCE if magnitudes else NO_SOURCE, total - len(found))
     tell(FEW_SNAPSHOTS if magnitudes else CROWDED, sum(record["ambiguous"] for record in doubted))
+    tell(SPLIT, sum(record.get("split", False) for record in found))
+    tell(NEAR_FIELD, sum(record.get("near_field", False) for record in found))
+    tell(DIFFUSE, sum(record.get("diffuse", False) for record in records))
     tell(MOVING, sum(record.get("moving", False) for record in found))
     tell(PULSED, sum(record.get("pulsed", False) for record in found))
     tell(DC_OFFSET, sum(record.get("dc_offset", False) for record in records))
     tell(RELATIVE, sum(record.get("relative", False) for record in found))
     tell(WEAK, sum(any(record.get("weak", ())) for record in found))
     tell(UNSETTLED, sum(not record.get("settled", True) for record in found))
-    if errors := [record["model_error"] for record in found if record.get("misfit")]:
-        poor = f"the array's model fits badly, with gain errors near {np.median(errors):.0%}"
-        tell(
-            f"{poor}; check the cables' order, or run `unfold.calibrate` and pass `calibration=`",
-            len(errors),
-        )
+    poor = [record for record in found if record.get("misfit") and not record["near_field"]]
+    errors = [record["model_error"] for record in poor if record["model_error"]]
+    size = f", with gain errors near {np.median(errors):.0%}" if errors else ""
+    remedy = "check the sensors and their order, or run `unfold.calibrate` and pass `calibration=`"
+    tell(f"the array's model fits badly{size}; {remedy}", len(poor))
     stuck = Counter(channel for record in records for channel in record.get("stuck", ()))
     for channel, count in stuck.items():
         tell(f"channel {channel} is stuck, and is left out", count)
