@@ -7,6 +7,7 @@ the sites' precisions and ``S`` is the posterior covariance of ``w``.
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,8 +15,9 @@ from torch.nn.functional import pad
 from unfold.core.batching import concatenate
 from unfold.numerics import probit, small
 from unfold.numerics.thresholds import ratio, widened
+from unfold.numerics.tracing import table
 from unfold.refine.directions.levels import Widening
-from unfold.refine.directions.parameters import Field, complexified, joined
+from unfold.refine.directions.parameters import Field, Layout, complexified, joined, owners
 from unfold.refine.directions.problem import evenly_spread
 from unfold.refine.directions.propagation import CERTAIN, Posterior
 
@@ -109,16 +111,15 @@ def gradient(snapshots: Snapshots) -> Tensor:
 def information(snapshots: Snapshots) -> Tensor:
     """``(B, P, P)``: ``Σ Jᵀ C⁻¹ J`` for the field's Jacobian J, plus what its spread tells."""
     field, precision, threshold = snapshots.field, snapshots.given.precision, snapshots.threshold
-    changes, pairs = field.changes, snapshots.regressors
+    changes, own, pairs = field.changes, field.own_changes, snapshots.regressors
 
     # Jᵀ T J, through each sensor's weighted moments of the regressors.
     products = (pairs[..., None] * pairs[:, :, None]).flatten(2)
     moments = torch.bmm(precision.mT, products).unflatten(2, (pairs.shape[2], -1))
-    weighted, flat = (changes.transpose(1, 2) @ moments).transpose(1, 2), changes.flatten(2)
-    total = pad(torch.bmm(weighted.flatten(2), flat.mT), (0, 1, 0, 1))
-    by_gain = precision * threshold
-    with_gain = torch.bmm(flat, torch.bmm(by_gain.mT, pairs).flatten(1)[..., None])
-    total[:, :-1, -1] = total[:, -1, :-1] = -with_gain[..., 0]
+    weighted, by_gain = (changes.transpose(1, 2) @ moments).transpose(1, 2), precision * threshold
+    crossed = field.along_changes(torch.cat([weighted, -by_gain.mT.bmm(pairs)[:, None]], 1))
+    total = pad(field.placed(crossed, _own_rows(field, moments, crossed), 1), (0, 1))
+    total[:, :-1, -1] = crossed[:, -1]
     total[:, -1, -1] = (by_gain * threshold).sum((1, 2))
     if snapshots.widening is not None:
         total[:, -1, -1] += snapshots.widening.curvature.sum(1)
@@ -137,11 +138,24 @@ def information(snapshots: Snapshots) -> Tensor:
     total.baddbmm_(mimicked.mT, mimicked, alpha=-1)
 
     # A change of W along its own columns alters the field's variance, which counts twice.
-    of_mixing = changes[..., :-2]
-    stretch = snapshots.filtered.mT[:, None] @ of_mixing
+    of_own = field.of_owners(snapshots.filtered, 1).mT @ own[..., :-2]
+    stretch = field.placed(snapshots.filtered.mT[:, None] @ changes[..., :-2], of_own, 1)
     stretch = (stretch + stretch.mT).flatten(2)
     total[:, :-1, :-1].add_(torch.bmm(stretch, stretch.mT), alpha=1 / (4 * precision.shape[1]))
     return total
+
+
+def _own_rows(field: Field, moments: Tensor, crossed: Tensor) -> Tensor:
+    """``(B, own, P - 1)`` of ``Jᵀ T J``, given its other rows. Two sensors have nothing in common."""
+    own = field.own_changes
+    weighted = (own[..., None] * field.of_owners(moments, 1)).sum(3)
+    among = weighted.flatten(2).bmm(own.flatten(2).mT)
+    among *= table(_on_one_sensor, field.layout, like=among)
+    return field.placed(crossed[:, :-1, field.layout.own].mT, among, 2)
+
+
+def _on_one_sensor(layout: Layout) -> np.ndarray:
+    return np.equal.outer(owners(layout), owners(layout))
 
 
 def with_floor(curvature: Tensor, snapshots: Snapshots, floor: float) -> Tensor:
@@ -150,11 +164,15 @@ def with_floor(curvature: Tensor, snapshots: Snapshots, floor: float) -> Tensor:
     A source whose power has fallen to zero, or one that is coherent with another, would otherwise
     leave the factor without curvature. The same holds for the diffuse noise.
     """
-    layout, precision = snapshots.field.layout, snapshots.total_precision()[:, None]
-    for name in ("factor", "diffuse") if layout.diffuse else ("factor",):
-        at = layout.slices[name]
-        own = snapshots.field.changes[:, at, :, :-2]
-        curvature[:, at, at].add_((precision @ own).flatten(2).bmm(own.flatten(2).mT), alpha=floor)
+    field, precision = snapshots.field, snapshots.total_precision()
+    factor = field.layout.slices["factor"]
+    blocks = [(factor, field.changes[:, factor])]
+    if field.layout.diffuse:
+        blocks.append((field.layout.slices["diffuse"], field.changes[:, -1:]))
+    for at, changes in blocks:
+        columns = changes[..., :-2].mT.contiguous()
+        pulled = columns.flatten(1, 2).bmm(precision).view_as(columns)
+        curvature[:, at, at].add_(pulled.flatten(2).bmm(columns.flatten(2).mT), alpha=floor)
     return curvature
 
 
@@ -171,7 +189,7 @@ def scatter(snapshots: Snapshots) -> Tensor:
     by_entry = snapshots.regressors[..., None] * given.residual[:, :, None]
     by_entry[:, :, :-2].addcmul_(spread, given.precision[:, :, None], value=-1)
     by_gain = snapshots.by_gain()[..., None]
-    scores = torch.cat([by_entry.flatten(2) @ field.changes.mT.flatten(2).mT, by_gain], 2)
+    scores = torch.cat([field.along_changes(by_entry.mT), by_gain], 2)
     scores -= scores.mean(1, keepdim=True)
     return scores.mT @ scores
 

@@ -7,7 +7,6 @@ from torch.nn.functional import max_pool1d
 
 from unfold.numerics.thresholds import power, ratio
 from unfold.numerics.tracing import table
-from unfold.physics.arrays import Array, unit_gains
 from unfold.physics.grid import Grid
 
 # An autocorrelation counts from this many of its standard errors up.
@@ -92,12 +91,11 @@ def _correlations() -> np.ndarray:
 
 def _log_spectra(grid: Grid) -> np.ndarray:
     """``(trials, S)``, for noise whose correlation is ρ to the power of the sensors' distance."""
-    array: Array = grid.array
-    distances = abs(array.places[:, None] - array.places)
+    places = grid.array.places
+    distances = abs(places[:, None] - places)
     to_neighbour = np.median(np.where(distances > 0, distances, np.inf).min(1))
-    steps = np.round(distances / to_neighbour)
-    atoms = np.exp(2j * np.pi * np.outer(grid.points(), array.places.conj()).real)
-    atoms = atoms * unit_gains(array)
-    spectra = [((atoms.conj() @ rho**steps) * atoms).real.mean(1) for rho in CORRELATIONS]
+    steps = np.round(distances / to_neighbour).astype(int)
+    covariances = ((rho ** np.arange(steps.max() + 1) + 0j)[None, steps] for rho in CORRELATIONS)
+    spectra = torch.cat([grid.quadratic(torch.from_numpy(each)) for each in covariances]).numpy()
     # On a plane, not every such matrix is a covariance. Those that are not then fit nothing.
-    return np.log(np.maximum(spectra, 1e-3))
+    return np.log(np.maximum(spectra / len(places), 1e-3))

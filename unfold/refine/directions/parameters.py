@@ -109,6 +109,11 @@ class Layout:
         return places
 
     @cached_property
+    def own(self) -> slice:
+        """The parameters that each belong to one sensor. All others are *shared*."""
+        return slice(self.slices["errors"].start, self.slices["offsets"].stop)
+
+    @cached_property
     def complex_sizes(self) -> dict[str, int]:
         """How many complex numbers the vector holds of each kind that it has."""
         places = list(self.slices.items())[1:-3]
@@ -223,9 +228,36 @@ class Field:
 
     @cached_property
     def changes(self) -> Tensor:
-        """``(B, P - 1, 2M, 2K + 2)``: the products of those columns and rows, for real pairs."""
-        columns, rows = self.derivatives
+        """``(B, shared, 2M, 2K + 2)``: the products of those columns and rows, for real pairs.
+
+        A sensor's own parameters are left to :attr:`own_changes`, since there may be thousands.
+        """
+        own = self.layout.own
+        columns, rows = (
+            torch.cat([each[:, : own.start], each[:, own.stop :]], 1) for each in self.derivatives
+        )
         return realified(self.tied(columns[..., None] * rows[:, :, None], 1))
+
+    @cached_property
+    def own_changes(self) -> Tensor:
+        """``(B, own, 2, 2K + 2)``: the same for the errors and offsets, each on its one sensor."""
+        columns, rows = (each[:, self.layout.own] for each in self.derivatives)
+        return realified((columns.sum(2, keepdim=True) * rows)[:, :, None])
+
+    def of_owners(self, values: Tensor, axis: int) -> Tensor:
+        """With the sensors' ``axis``, of length 2M, turned into two axes: ``(own, 2)``."""
+        sensors = table(owners, self.layout, like=values)
+        return values.unflatten(axis, (-1, 2)).index_select(axis, sensors)
+
+    def placed(self, shared: Tensor, own: Tensor, axis: int) -> Tensor:
+        """The terms of both kinds of parameter, in the order of the vector."""
+        head, tail = shared.tensor_split([self.layout.own.start], axis)
+        return torch.cat([head, own, tail], axis)
+
+    def along_changes(self, entries: Tensor) -> Tensor:
+        """``(B, N, P - 1)``: the inner products of ``(B, N, 2M, 2K + 2)`` with all the changes."""
+        own = (self.of_owners(entries, 2) * self.own_changes[:, None]).sum((3, 4))
+        return self.placed(entries.flatten(2).bmm(self.changes.flatten(2).mT), own, 2)
 
     def tied(self, terms: Tensor, axis: int) -> Tensor:
         """One term for each parameter, from one for each of the :attr:`derivatives`."""
@@ -233,6 +265,11 @@ class Field:
             return terms
         own, of_modes = terms.split([terms.shape[axis] - modes, modes], axis)
         return torch.cat([own, of_modes.sum(axis, keepdim=True)], axis)
+
+
+def owners(layout: Layout) -> np.ndarray:
+    """The sensor of each of the layout's own parameters."""
+    return np.arange(layout.own.stop - layout.own.start) // 2 % layout.array.sensors
 
 
 def _choices(layout: Layout) -> np.ndarray:
