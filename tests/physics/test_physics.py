@@ -85,3 +85,12 @@ def test_the_neighbourhood_is_a_parabolic_window():
     window = np.maximum(1 - (np.subtract.outer(beams, beams) / 2.5) ** 2, 0)
     expected = window @ (values[0].numpy() * 8 * np.gradient(sines)[rows[0]] / 2)
     np.testing.assert_allclose(grid.neighbourhood(rows, values)[0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("positions", [0.5 * np.arange(7), 0.4 * np.arange(301), [0, 0.5, 1.7]])
+def test_a_lines_quadratic_form_against_the_dense_product(positions):
+    grid, rng = AngleGrid(unfold.LinearArray(positions), step=1.0), np.random.default_rng(0)
+    root = rng.normal(size=(2, len(positions), 3, 2)) @ [1, 1j]
+    atoms = np.exp(2j * np.pi * np.outer(grid.points(), positions))
+    found = grid.quadratic(torch.from_numpy(root @ root.conj().swapaxes(1, 2)))
+    assert found.numpy() == pytest.approx((abs(atoms.conj() @ root) ** 2).sum(2), rel=1e-7)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ USUAL_STEP = 0.1
 # A default grid has at least this many points from a beam's peak to its first null.
 LEAST_POINTS_PER_BEAM = 8
 LEAST_POINTS = 17
+# From this many distances between sensors, a table of each at each point would be too large.
+MANY_LAGS = 256
 
 
 @dataclass(frozen=True)
@@ -168,12 +171,23 @@ class AngleGrid(Grid):
         if self.array.gains is not None:
             gains = self.array.unit_gains(matrix)
             matrix = gains.conj()[:, None] * matrix * gains
-        lags = table(_lag_index, self.array, like=matrix)
-        waves = table(_lag_waves, self, like=matrix)
-        # The last slot collects the negative lags, which mirror the positive ones.
-        empty = matrix.real.new_zeros(len(matrix), 2 * (len(waves) // 2 + 1))
+        slots = table(_lag_index, self.array, like=matrix)
+        count = len(table(_distinct_lags, self.array, like=matrix))
         entries = torch.view_as_real(matrix.resolve_conj()).flatten(1)
-        return empty.scatter_add(1, lags.expand_as(entries), entries)[:, :-2] @ waves
+        # The last slot collects the negative lags, which mirror the positive ones.
+        empty = entries.new_zeros(len(matrix), 2 * (count + 1))
+        sums = empty.scatter_add(1, slots.expand_as(entries), entries)[:, :-2]
+        if count < MANY_LAGS or np.ptp(np.diff(_distinct_lags(self.array))) > 1e-9:
+            return sums @ table(_lag_waves, self, like=matrix)
+        # Even lags are sums of a long and a short one, which makes two far smaller tables.
+        short = math.isqrt(count)
+        blocks = torch.complex(sums[:, 0::2], sums[:, 1::2])
+        blocks = pad(blocks, (0, -count % short)).unflatten(1, (-1, short))
+        fine, coarse = (
+            table(_lag_phasors, self, *each, like=matrix)
+            for each in ((short, 1), (count, short))
+        )
+        return 2 * (blocks @ fine * coarse).real.sum(1) - sums[:, :1]
 
 
 def _angles(grid: AngleGrid) -> np.ndarray:
@@ -181,6 +195,7 @@ def _angles(grid: AngleGrid) -> np.ndarray:
     return np.linspace(low, high, grid.size)
 
 
+@lru_cache(maxsize=4)
 def _lags(array: LinearArray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct non-negative distances, and the slot of each sensor pair among them."""
     distances = np.subtract.outer(array.positions, array.positions).round(12).ravel()
@@ -188,12 +203,20 @@ def _lags(array: LinearArray) -> tuple[np.ndarray, np.ndarray]:
     return lags, np.where(distances >= 0, np.searchsorted(lags, distances), len(lags))
 
 
+def _distinct_lags(array: LinearArray) -> np.ndarray:
+    return _lags(array)[0]
+
+
 def _lag_index(array: LinearArray) -> np.ndarray:
     return (2 * _lags(array)[1][:, None] + np.arange(2)).ravel()
 
 
 def _lag_waves(grid: AngleGrid) -> np.ndarray:
-    lags = _lags(grid.array)[0]
+    lags = _distinct_lags(grid.array)
     phases = 2 * np.pi * np.outer(lags, grid.points())
     twice = np.where(lags > 0, 2.0, 1.0)[:, None, None]
     return (twice * np.stack([np.cos(phases), np.sin(phases)], 1)).reshape(-1, grid.size)
+
+
+def _lag_phasors(grid: AngleGrid, stop: int, step: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.outer(_distinct_lags(grid.array)[:stop:step], grid.points()))
