@@ -79,6 +79,8 @@ def colour(grid: Grid, levels: Tensor, clear: Tensor, sines: Tensor, snapshots: 
         (least < BETTER_THAN_WHITE * misfits[:, WHITE])
         & (correlation.square() * snapshots * spare > LEAST_EVIDENCE)
         & (spare >= LEAST_SENSORS)
+        # Only along a line can neighbours alternate in sign. On a plane, missing sources fit that.
+        & ((correlation > 0) | (grid.array.dimensions == 1))
     )
     margin = (1 + MARGIN_PER_CORRELATION * correlation.abs()).clamp_max(LARGEST_MARGIN)
     height = heights[..., 0].gather(1, best[:, None]) + shapes[best].gather(1, grid.rows_of(sines))
