@@ -33,6 +33,12 @@ FOR_SIGNS = {
     "false_alarm",
     "drop",
 }
+# The refinement solves for every sensor's gain, in a time that grows with their number cubed.
+MOST_REFINED = 2048
+UNREFINED = (
+    f"on more than {MOST_REFINED} sensors the refinement would take many minutes, so it is left "
+    "out, and with it the error bars. To keep it, `drop=` some sensors"
+)
 TWO_SIDES = "a plane cannot tell its two sides apart, so each source may be as far below it"
 ON_A_LINE = (
     "the sensors lie on one line, which cannot tell its two sides apart or see an elevation; each "
@@ -96,7 +102,10 @@ def _for_signs(snapshots: Snapshots, options: DoaOptions) -> tuple[Any, list[int
     array, channels = snapshots.array(options.calibration)
     for message in _ambiguities(array, options.elevation):
         snapshots.notes.add(message)
-    settings = {"array": array, "refine": options.refine, "sector": options.sector}
+    if is_too_large := options.refine and array.sensors > MOST_REFINED:
+        snapshots.notes.add(UNREFINED)
+    refine = options.refine and not is_too_large
+    settings = {"array": array, "refine": refine, "sector": options.sector}
     for name in ("elevation", "gain_tolerance", "false_alarm"):
         if getattr(options, name) is not None:
             settings[name] = getattr(options, name)
