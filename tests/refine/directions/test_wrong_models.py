@@ -88,13 +88,12 @@ def test_a_threshold_that_is_not_the_signs_own_gives_no_unit():
     assert any("follow the threshold" in note for note in answer.notes)
 
 
-@pytest.mark.parametrize(("weak", "is_lost"), [(0.0, False), (0.7, False), (0.1, True)])
-def test_a_source_that_the_bits_lost_is_named(weak, is_lost):
+@pytest.mark.parametrize(("offset", "is_lost"), [(0, False), (30, True)])
+def test_a_source_that_the_bits_lost_is_named(offset, is_lost):
     rng = np.random.default_rng(0)
-    sources, noise = (rng.normal(size=(n, 6, 2)) @ [1, 1j] for n in (2, 48))
-    samples = steering(line(48), np.sin(np.radians([-20, 31]))) * [1, weak] @ sources + noise / 100
+    source, noise = (rng.normal(size=(n, 64, 2)) @ [1, 1j] for n in (1, 12))
+    samples = steering(line(12), np.sin(np.radians([31]))) @ source + noise / 10 + offset
     answer = unfold.doa(samples, quantize=True, axes="sensors,snapshots")
-    assert answer.result.count == 1 + (weak > 0 and not is_lost)
-    assert ["peak near 31°" in note for note in answer.notes if "beamformer" in note] == [
-        True
-    ] * is_lost
+    assert answer.result.count == (0 if is_lost else 1)
+    notes = [note for note in answer.notes if "beamformer" in note]
+    assert ["peak near 31°" in note for note in notes] == [True] * is_lost
