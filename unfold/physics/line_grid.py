@@ -184,8 +184,7 @@ class AngleGrid(Grid):
         blocks = torch.complex(sums[:, 0::2], sums[:, 1::2])
         blocks = pad(blocks, (0, -count % short)).unflatten(1, (-1, short))
         fine, coarse = (
-            table(_lag_phasors, self, *each, like=matrix)
-            for each in ((short, 1), (count, short))
+            table(_lag_phasors, self, *each, like=matrix) for each in ((short, 1), (count, short))
         )
         return 2 * (blocks @ fine * coarse).real.sum(1) - sums[:, :1]
 

@@ -132,9 +132,8 @@ def information(snapshots: Snapshots) -> Tensor:
         1, absorbed.shape[1:3]
     )
     mimicked = (overlaps * torch.bmm(joined(pairs), rows.mT).conj()[:, :, None]).real
-    mimicked = torch.cat([field.tied(mimicked, 3), -(absorbed @ threshold[..., None])], 3).flatten(
-        1, 2
-    )
+    of_gain = -(absorbed @ threshold[..., None])
+    mimicked = torch.cat([field.tied(mimicked, 3), of_gain], 3).flatten(1, 2)
     total.baddbmm_(mimicked.mT, mimicked, alpha=-1)
 
     # A change of W along its own columns alters the field's variance, which counts twice.
@@ -146,7 +145,7 @@ def information(snapshots: Snapshots) -> Tensor:
 
 
 def _own_rows(field: Field, moments: Tensor, crossed: Tensor) -> Tensor:
-    """``(B, own, P - 1)`` of ``Jᵀ T J``, given its other rows. Two sensors have nothing in common."""
+    """``(B, own, P - 1)`` of ``Jᵀ T J``, given its other rows. No two sensors share a term."""
     own = field.own_changes
     weighted = (own[..., None] * field.of_owners(moments, 1)).sum(3)
     among = weighted.flatten(2).bmm(own.flatten(2).mT)

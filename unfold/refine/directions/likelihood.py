@@ -38,6 +38,9 @@ FIRST_STEPS, MOST_STEPS = 4, 60
 FIRST_TOLERANCE, TOLERANCE = 1.0, 0.05
 # In nats per snapshot, the scale of `Likelihood.allowance`. A step has to gain this share of that.
 INEXACT, WORTHWHILE = 2e-4, 0.025
+# Beyond this many snapshots the share grows, up to this factor. The directions of such a record
+# settle in one step, and further ones mostly follow the likelihood's own error.
+VERY_LONG, HASTIEST = 8192, 8
 # The information is summed over at most this many snapshots, evenly spread, and then scaled up.
 MOST_SNAPSHOTS = 128
 # With this many snapshots for each parameter it is measured instead, on up to this many, or on the
@@ -101,14 +104,14 @@ class Likelihood(Model[Fit]):
         formula is an envelope of the rises seen on ideal arrays, for SNRs up to 25 dB.
         """
         values = self.layout.unpacked(fit.vector)
-        noise = (
-            1 + values.gain.square() + (0 if values.diffuse is None else values.diffuse.square())
-        )
-        snr = values.powers.sum(1) / (2 * noise)
+        diffuse = 0 if values.diffuse is None else values.diffuse.square()
+        snr = values.powers.sum(1) / (2 + 2 * values.gain.square() + 2 * diffuse)
         return INEXACT * fit.share * fit.y.shape[1] * snr**3 / (1 + snr) ** 2.5
 
     def _least_gain(self, fit: Fit) -> Tensor:
-        return TOLERANCE * propagation.slack(fit.y.shape[1]) + WORTHWHILE * self.allowance(fit)
+        total = fit.y.shape[1]
+        share = WORTHWHILE * min(max(total / VERY_LONG, 1), HASTIEST)
+        return TOLERANCE * propagation.slack(total) + share * self.allowance(fit)
 
     def _from_a_part(self, bits: Bits, start: Start) -> Start:
         """The fit of every few snapshots, which leaves a long record only its last steps."""
