@@ -73,6 +73,14 @@ def swapped(grid: Grid, working: Tensor, sines: Tensor) -> Tensor:
     return torch.where(leaving & better, grid.sines(sines)[where][:, None], sines)
 
 
+def noise_excess(level: Number, snapshots: int) -> Number:
+    """The share by which noise's power exceeds its mean at ``level`` standard deviations.
+
+    Its distribution is skewed, which adds to that for few snapshots.
+    """
+    return level * (level / (3 * snapshots) + snapshots**-0.5)
+
+
 def gains(grid: Grid, projector: Tensor, *covariances: Tensor) -> list[Tensor]:
     """``(B, S)``: the energy of each covariance that one more source would explain."""
     room = grid.quadratic(projector).clamp_min(0) + LEAST_ROOM * grid.array.sensors

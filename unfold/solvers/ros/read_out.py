@@ -4,8 +4,6 @@ The paper lists every peak of the rows. Once the steps move the iterate, a lobe 
 each edge, and a strong source's sidelobes stay above the threshold.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -14,6 +12,7 @@ from unfold.numerics.thresholds import root
 from unfold.physics.grid import Grid
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.projections import basis, explained, trace
+from unfold.solvers.directions.search import noise_excess
 from unfold.solvers.ros.paper import mad_rule
 from unfold.solvers.ros.rows import HARMONIC, harmonics
 
@@ -49,9 +48,8 @@ def standing_out(
     """
     own, left, _, _ = explained(grid.array, covariance, sines, valid)
     noise = trace(left) / (grid.array.sensors - valid.sum(1, keepdim=True)).clamp_min(1)
-    # Noise peaks `keep_level` standard deviations above its mean, and more for few snapshots.
-    deviation = layer.keep_level / math.sqrt(snapshots)
-    needed = noise * (1 + deviation + deviation**2 / 3) + layer.faintest * own.amax(1, keepdim=True)
+    peak = noise * (1 + noise_excess(layer.keep_level, snapshots))
+    needed = peak + layer.faintest * own.amax(1, keepdim=True)
     heaviest = torch.arange(sines.shape[1], device=sines.device) == 0
     return valid & ((own > needed) | heaviest)
 

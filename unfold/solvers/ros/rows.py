@@ -16,7 +16,7 @@ from unfold.core.constants import Layer
 from unfold.numerics.thresholds import Number, inner, plus, power
 from unfold.numerics.tracing import table
 from unfold.physics.grid import Grid
-from unfold.solvers.directions.search import LEAST_ROOM
+from unfold.solvers.directions.search import LEAST_ROOM, noise_excess
 
 # The start takes the peaks with this share of the highest one's power, both above the mean, and
 # no more than one for so many sensors.
@@ -86,8 +86,7 @@ def margins(
     leak = layer.coherent_level * following.sub(noise, alpha=1 / snapshots).relu()
     leak = plus(leak.minimum(layer.sidelobe**2 * strongest), layer.faintest, strongest)
     leak = leak + snapshots * TINY
-    # Noise peaks `level` standard deviations above its mean, and more for few snapshots.
-    peak = plus(noise, level * (level / (3 * snapshots) + snapshots**-0.5), noise)
+    peak = plus(noise, noise_excess(level, snapshots), noise)
     by_chance = plus(leak, layer.coherent_level / snapshots, noise)
     alone = (alone + snapshots * TINY / 2) / (peak + leak)
     shared = (shared + snapshots * TINY / 2) / by_chance

@@ -18,7 +18,7 @@ from unfold.physics.grid import Grid
 from unfold.refine.directions import projections
 from unfold.refine.directions.problem import ArrayProblem
 from unfold.refine.directions.projections import explained, trace
-from unfold.solvers.directions.search import drifted, gains
+from unfold.solvers.directions.search import drifted, gains, noise_excess
 from unfold.solvers.ros import magnitudes
 from unfold.solvers.ros.answer import Waveforms
 from unfold.solvers.ros.magnitudes import Constants, State
@@ -111,9 +111,8 @@ def revise(
     covariance = working @ working.mH
 
     def margins(energy: Tensor, matched: Tensor, noise: Tensor, level: Number) -> Tensor:
-        leak, deviation = layer.faintest * strongest + 1e-9, level / math.sqrt(snapshots)
-        # Noise peaks `level` standard deviations above its mean, and more for few snapshots.
-        alone = (energy + 1e-9) / (noise * (1 + deviation + deviation**2 / 3) + leak)
+        leak = layer.faintest * strongest + 1e-9
+        alone = (energy + 1e-9) / (noise * (1 + noise_excess(level, snapshots)) + leak)
         together = (matched + 1e-9) / (noise * layer.coherent_level / snapshots + leak)
         sharpness = min(1 + math.sqrt(snapshots), MOST_SHARPNESS)
         return torch.maximum(sharpness * alone.log(), COHERENT_SHARPNESS * together.log())
