@@ -82,6 +82,16 @@ CASES = {
         double=True,
     ),
 }
+# Scenes on which a method has more to do than on its paper's.
+HARDER = {
+    "cfn-ao": Case(
+        scenes.BistaticScene(target=None, noise="exponential", sigma=1000),
+        metrics.position_metrics,
+        batch=8192,
+        shared=100,
+        peers={"SciPy soft_l1": peers.scipy_soft_l1},
+    )
+}
 
 
 def first(batch: Batch, count: int) -> Batch:
@@ -93,21 +103,27 @@ def first(batch: Batch, count: int) -> Batch:
 def rivals(meter: Meter, methods: list[str]) -> Iterator[Row]:
     """Latency, throughput, memory and error of every contender."""
     for method in methods:
-        case, model = CASES[method], load(method).to(meter.device)
-        batch = case.scene.sample(case.batch, (TEST, 0))
-        solvers = {"classical": variant(model, "classical"), "unfolded": model}
-        solvers |= {name: build(model) for name, build in case.ours.items()}
-        others = dict(case.peers)
-        if "NumPy" in others:
-            others["NumPy, single"] = partial(others["NumPy"], single=True)  # type: ignore[call-arg]
-        rows = {name: _peer(meter, case, batch, peer) for name, peer in others.items()}
-        rows |= {name: _ours(meter, case, batch.to(meter.device), s) for name, s in solvers.items()}
-        if case.double:
-            rows["unfolded, double"] = _ours(meter, case, batch.double().to(meter.device), model)
-        reference = _fastest(rows)["per_second"]
-        for name, row in rows.items():
-            speed_up = {"speed_up": row["per_second"] / reference} if "per_second" in row else {}
-            yield {"method": method, "solver": name, **row, **speed_up}
+        model = load(method).to(meter.device)
+        yield from _contest(meter, method, CASES[method], model)
+        if method in HARDER:
+            yield from _contest(meter, f"{method}, harder", HARDER[method], model)
+
+
+def _contest(meter: Meter, label: str, case: Case, model: AnySolver) -> Iterator[Row]:
+    batch = case.scene.sample(case.batch, (TEST, 0))
+    solvers = {"classical": variant(model, "classical"), "unfolded": model}
+    solvers |= {name: build(model) for name, build in case.ours.items()}
+    others = dict(case.peers)
+    if "NumPy" in others:
+        others["NumPy, single"] = partial(others["NumPy"], single=True)  # type: ignore[call-arg]
+    rows = {name: _peer(meter, case, batch, peer) for name, peer in others.items()}
+    rows |= {name: _ours(meter, case, batch.to(meter.device), s) for name, s in solvers.items()}
+    if case.double:
+        rows["unfolded, double"] = _ours(meter, case, batch.double().to(meter.device), model)
+    reference = _fastest(rows)["per_second"]
+    for name, row in rows.items():
+        speed_up = {"speed_up": row["per_second"] / reference} if "per_second" in row else {}
+        yield {"method": label, "solver": name, **row, **speed_up}
 
 
 def _fastest(rows: dict[str, Row]) -> Row:
