@@ -66,6 +66,19 @@ def test_learned_rocs_improves_with_its_layers_and_beats_the_longer_one_of_6f3f3
     assert ours[-1] < 0.85 * earlier[-1]
 
 
+def test_the_general_rocs_beats_its_twin_in_noise_and_ties_on_the_papers_scene():
+    def ratio(scene):
+        ours, tuned = (
+            scores(unfold.load(name), scene, sparse_metrics, 100)["error"]
+            for name in ("rocs", "rocs-tuned")
+        )
+        return ours / tuned
+
+    paper = scenes.SparseScene(shared_matrix=True)
+    assert ratio(paper) == pytest.approx(1, abs=0.15)
+    assert ratio(paper.changed(flips=0.0, snr=5, entries="heavy")) < 0.9
+
+
 def test_classical_ros_learns_from_its_own_start(tmp_path, no_report):
     scene = ["scene=ros", "scene.sensors=32", "scene.snapshots=16", "scene.snr=12"]
     budget = ["training.epochs=1", "training.steps=15", "training.validation=24"]

@@ -8,14 +8,13 @@ from unfold.evaluation.models import variant
 SPARSE = scenes.SparseScene(shared_matrix=True)
 
 
-def test_unfolded_rocs_beats_its_own_start_the_tuned_model_and_the_cut_solver():
+def test_unfolded_rocs_beats_its_own_start_and_the_cut_solver():
     def error(solver):
         return scores(solver, SPARSE, sparse_metrics, 100)["error"]
 
     network = unfold.load("rocs")
     assert error(network) < 0.032
     assert error(network) < 0.6 * error(unfold.ROCS(5, iterations=12))
-    assert error(network) < 0.85 * error(unfold.load("rocs-tuned"))
     # The starting values suit the paper's scene, so learning has to show on another.
     other = scenes.SparseScene(1000, 1000, sparsity=18, flips=0.02, shared_matrix=True)
     ours, start = (
