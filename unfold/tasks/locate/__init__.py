@@ -1,8 +1,9 @@
 """Positions from a capture of ranges."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 import unfold
-from unfold.core.batching import select
+from unfold.core.batching import map_tensors, select
 from unfold.declarations import takes
 from unfold.errors import InputError
 from unfold.files import files_among
@@ -75,35 +76,60 @@ def locate(source: Source, options: LocateOptions) -> Answer[PositionResult]:
             ranges ``([fixes,] M)`` with ``anchors`` ``(M, D)``, or bistatic ones
             ``([fixes,] M, L)`` with ``transmitters`` and ``receivers``.
     """
-    plan = _resolve(ranges_of(source, options), options)
+    capture = ranges_of(source, options)
+    plan = resolve(capture, options, Notes(capture))
+    gathered, records = _located(plan)
+    whole = gathered.result(plan.batched)
+    result = select(whole, torch.tensor(gathered.frames).argsort()) if plan.batched else whole
+    answer = _answered(plan, records, result)
+    reporting.summarise(answer.report, plan.origin, plan.notes)
+    return answer
+
+
+def one_by_one(plan: LocatePlan) -> Iterator[Answer[PositionResult]]:
+    """An answer for each of the fixes, which are solved together. None of them ends the others."""
+    gathered, records = _located(plan)
+    whole = gathered.result(batched=True)
+    for place, row in enumerate(torch.tensor(gathered.frames).argsort().tolist()):
+        own = replace(plan, fixes=[plan.fixes[place]], numbers=[plan.numbers[place]])
+        answer = _answered(own, [records[place]], map_tensors(itemgetter(row), whole))
+        reporting.summarise_fix(answer.report, plan.origin, plan.notes)
+        yield answer
+
+
+def _located(plan: LocatePlan) -> tuple[Gathered[PositionResult], list[Record]]:
+    """The results in the order of their batches, and the records in that of the fixes."""
     fixes, gathered, records = plan.fixes, Gathered[PositionResult](), dict[int, Record]()
     hidden = None if plan.progress and len(fixes) > QUICK else True  # None shows it on a terminal.
     for places in tqdm(list(batches(fixes)), unit="batch", disable=hidden):
         batch = [fixes[place] for place in places]
         solved = reporting.records(batch, gathered.add(_solved(plan, batch), places), plan.origin)
         records.update(zip(places, solved, strict=True))
-    report = Report([records[place] for place in range(len(fixes))])
-    report.rows = [
-        reporting.row(*pair, plan.origin) for pair in zip(fixes, report.records, strict=True)
-    ]
+    return gathered, [records[place] for place in range(len(fixes))]
+
+
+def _answered(
+    plan: LocatePlan, records: list[Record], result: PositionResult
+) -> Answer[PositionResult]:
+    rows = [reporting.row(*pair, plan.origin) for pair in zip(plan.fixes, records, strict=True)]
+    report = Report(records, rows)
     if plan.log.noise_std is not None:
         report.shared["noise_std"] = plan.log.noise_std
-    reporting.summarise(report, plan.origin, plan.notes)
-    whole = gathered.result(plan.batched)
     return Answer(
-        result=select(whole, torch.tensor(gathered.frames).argsort()) if plan.batched else whole,
+        result=result,
         notes=plan.notes.messages,
         frames=plan.numbers,
         solver=plan.solver,
         report=report,
-        draw=partial(_draw, fixes, report.records),
+        draw=partial(_draw, plan.fixes, records),
         inputs=plan.inputs,
         digits=DIGITS,
     )
 
 
-def _resolve(capture: Capture, options: LocateOptions) -> LocatePlan:
-    notes, every = Notes(capture), capture.fixes or []
+def resolve(capture: Capture, options: LocateOptions, notes: Notes) -> LocatePlan:
+    """Make every decision, and note what the log shows as a whole."""
+    every = capture.fixes or []
     numbers = _with_enough_stations(every, options.min_anchors, notes)
     fixes = [every[number] for number in numbers]
     is_bistatic = fixes[0].receivers is not None

@@ -112,6 +112,17 @@ def summarise(report: Report, origin: LocalFrame | None, notes: Notes) -> None:
         notes.add(f"the 95 % ellipse holds the truth in {percent:.0f} % of them")
 
 
+def summarise_fix(report: Report, origin: LocalFrame | None, notes: Notes) -> None:
+    """The same for one fix of a stream, where statistics say nothing."""
+    status = report.records[0]["status"]
+    report.shared["not_fine"] = int(status != WORDS[Status.FINE])
+    if origin:
+        report.shared["origin"] = np.array([origin.latitude, origin.longitude])
+    for doubt, advice in ADVICE.items():
+        if status == WORDS[doubt]:
+            notes.add(f"some fixes {advice}")
+
+
 def _label(fix: Fix) -> Record:
     known = {"fix": fix.label, "tag": fix.tag, "time": fix.time}
     return {name: value for name, value in known.items() if value is not None}
