@@ -335,3 +335,12 @@ class SimulateOptions(Options):
     snr: float | None = option("In dB, for all kinds but recover and locate.", NUMBER)
     seed: int = option("Of every random draw.", INDEX, default=0)
     force: bool = option("Replace the file even if it is not an unchanged example.", default=False)
+
+
+OF_TASK: dict[str, type[Options]] = {
+    "doa": DoaOptions,
+    "recover": RecoverOptions,
+    "image": ImageOptions,
+    "locate": LocateOptions,
+    "calibrate": CalibrateOptions,
+}

@@ -33,10 +33,7 @@ def open_file(
 ) -> Contents:
     """The arrays of a file. The ``options`` stand in for a header; ``iq`` is for packed bits."""
     path, options = Path(path), options or FileOptions()
-    if (more or options.channels) and not options.raw:
-        raise InputError("several files, and `channels=`, are for headerless samples; give `raw=`")
-    if options.coding and not options.packed:
-        raise InputError("`coding=` is for `packed=` samples; omit it")
+    require_consistent(options, more)
     for other in more:
         _require_content(other)
     with reading(path):
@@ -69,6 +66,14 @@ def _require_content(path: Path) -> None:
         raise InputError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
+
+
+def require_consistent(options: FileOptions, more: Sequence[Path] = ()) -> None:
+    """Refuse an option of one layout beside another layout."""
+    if (more or options.channels) and not options.raw:
+        raise InputError("several files, and `channels=`, are for headerless samples; give `raw=`")
+    if options.coding and not options.packed:
+        raise InputError("`coding=` is for `packed=` samples; omit it")
 
 
 @contextmanager

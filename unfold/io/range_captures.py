@@ -31,13 +31,19 @@ def from_tables(paths: Sequence[Path], layout: LogOptions) -> Capture:
     _require_stations_in_files(layout)
     notes: list[str] = []
     log = range_rows.read(paths, layout, notes.append)
-    found = list(fixes(log, layout.window, notes.append))
+    capture = capture_of(list(fixes(log, layout.window, notes.append)), log, layout)
+    capture.paths = [*paths, Path(layout.anchors)] if layout.anchors else list(paths)
+    capture.notes = notes
+    return capture
+
+
+def capture_of(found: list[Fix], log: range_rows.Rows, layout: LogOptions) -> Capture:
+    """Some fixes of a log as a capture."""
     most = np.max([fix.ranges.shape for fix in found], 0).tolist()
     axes = _axes(bistatic=found[0].receivers is not None)
     shape = (len(found), *most)[: len(axes)]
     capture = Capture(Variable(shape, False, lambda index: stacked(found)["ranges"][index], axes))
-    capture.fixes, capture.origin, capture.notes = found, log.frame, notes
-    capture.paths = [*paths, Path(layout.anchors)] if layout.anchors else list(paths)
+    capture.fixes, capture.origin = found, log.frame
     capture.has_baselines_added = layout.minus_baseline
     return capture
 

@@ -1,6 +1,6 @@
 """Range logs, long or wide and in any number of files, as one list with a range in each row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,8 +36,14 @@ class Rows:
 
 def read(paths: Sequence[Path], layout: LogOptions, tell: Tell) -> Rows:
     """The rows of all files. ``tell`` hears what had to be assumed."""
+    return of_tables((_table(path, layout, tell) for path in paths), layout, tell)
+
+
+def of_tables(tables: Iterable[text.Table], layout: LogOptions, tell: Tell) -> Rows:
+    """The same for tables that are read already."""
     listed = Anchors(_table(Path(layout.anchors), layout)) if layout.anchors else None
-    files = [_File(_table(path, layout, tell), listed, layout, tell) for path in paths]
+    files = [_File(table, listed, layout, tell) for table in tables]
+    paths = [file.columns.table.path for file in files]
     for file, path in zip(files, paths, strict=True):
         shapes = [{k: v.shape[1:] for k, v in f.values.items()} for f in (file, files[0])]
         if shapes[0] != shapes[1] or file.degrees != files[0].degrees:

@@ -103,7 +103,7 @@ def stream(
     if not pieces:
         raise InputError(f"{name} is too short for one sample on each of {channels} channels")
     starts = np.cumsum([0, *map(len, pieces)])
-    silent, middle = _offset_binary(pieces) if dtype.kind == "u" else (0, 0.0)
+    silent, middle = offset_binary(pieces) if dtype.kind == "u" else (0, 0.0)
 
     def rows(start: int, stop: int) -> np.ndarray:
         parts = [
@@ -117,7 +117,7 @@ def stream(
     return Variable.by_rows((int(starts[-1]), channels), is_complex, rows, ("time", "channels"))
 
 
-def _offset_binary(pieces: Sequence[np.ndarray]) -> tuple[int, float]:
+def offset_binary(pieces: Sequence[np.ndarray]) -> tuple[int, float]:
     """How many samples are zeros from before the receiver started, and the word that means zero.
 
     That is the middle of the type, if the samples lie around it. Bits, the words of a narrower
@@ -158,10 +158,13 @@ def headerless(paths: Sequence[Path], kind: str, channels: int | None) -> Conten
         for path in paths
         if path.stat().st_size > used
     ]
-    sizes = abs(samples.read((slice(GLANCE), slice(None))))
-    implausible = (sizes > PLAUSIBLE) | ((sizes > 0) & (sizes < 1 / PLAUSIBLE))
-    if dtype.kind == "f" and implausible.mean() > MOST_IMPLAUSIBLE:
-        raise InputError(
-            f"{paths[0]} does not look like {kind}; try a whole-number type, such as ci16"
-        )
+    require_plausible(samples.read((slice(GLANCE), slice(None))), kind, paths[0])
     return Contents({"samples": samples}, notes=notes)
+
+
+def require_plausible(values: np.ndarray, kind: str, name: Path) -> None:
+    """Refuse floats that must be whole numbers, read as the wrong type."""
+    sizes = abs(values)
+    implausible = (sizes > PLAUSIBLE) | ((sizes > 0) & (sizes < 1 / PLAUSIBLE))
+    if implausible.mean() > MOST_IMPLAUSIBLE:
+        raise InputError(f"{name} does not look like {kind}; try a whole-number type, such as ci16")

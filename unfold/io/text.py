@@ -152,11 +152,16 @@ def decode(path: Path, encoding: str | None, lenient: bool = False) -> str:
 
 
 def read(path: Path, encoding: str | None = None, if_cut: Tell | None = None) -> Table:
+    """A file's table, as :func:`parse` finds it."""
+    return parse(decode(path, encoding), path, if_cut)
+
+
+def parse(content: str, path: Path, if_cut: Tell | None = None) -> Table:
     """Find the delimiter and the header. Titles, comments, blank rows and a total are skipped.
 
     With ``if_cut``, so is a last line that a logger left unfinished, and that function hears of it.
     """
-    content = decode(path, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    content = content.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     content = re.sub(r"(?m)^ +$", "#", content)  # Unlike an empty row, this stands for no data.
     delimiter = _delimiter(content)
     every = partial(_split, content, delimiter)

@@ -37,6 +37,7 @@ class Selection:
         converter: What turns the frames into signs.
         skip_bad: Leave out what cannot be used, in place of refusing it.
         lost: For a frame's number, the bytes of its lost packets.
+        offset: For a stream, the number of the frame that ``y`` starts with.
     """
 
     y: Frames
@@ -47,6 +48,7 @@ class Selection:
     converter: Converter
     skip_bad: bool
     lost: Callable[[int], int] | None
+    offset: int | None = None
 
     @classmethod
     def of(
@@ -88,7 +90,7 @@ class Selection:
     @property
     def several(self) -> bool:
         """Whether more than one frame is read."""
-        return len(self.numbers) > 1
+        return len(self.numbers) > 1 or self.offset is not None
 
 
 def _as_the_file_says(converter: Converter, contents: Contents) -> Converter:

@@ -30,6 +30,8 @@ def values(plan: Plan, most_frames: int = BATCH_FRAMES) -> Iterator[Chunk]:
         several=frames.several,
         analog=frames.converter.quantize,
         skip_bad=frames.skip_bad,
+        # A stream goes on even if none of the frames that have come can be used.
+        passed_frames=int(frames.offset is not None),
     )
     shown = plan.progress and len(numbers) > size
     with tqdm(total=len(numbers), unit="frame", disable=not shown) as bar:
@@ -41,8 +43,9 @@ def values(plan: Plan, most_frames: int = BATCH_FRAMES) -> Iterator[Chunk]:
 
 
 def _read(plan: Plan, start: int, stop: int) -> Chunk:
-    y = plan.frames.y.read(start, stop)
+    offset = plan.frames.offset or 0
+    y = plan.frames.y.read(start - offset, stop - offset)
     if plan.frames.threshold is None:
         return Chunk(start, y.take(plan.channels, 1), None)
-    threshold = np.broadcast_to(plan.frames.threshold.read(start, stop), y.shape)
+    threshold = np.broadcast_to(plan.frames.threshold.read(start - offset, stop - offset), y.shape)
     return Chunk(start, y.take(plan.channels, 1), threshold.take(plan.channels, 1))
