@@ -35,11 +35,13 @@ _HOMES = {
     "tasks.calibrate": ["calibrate"],
     "tasks.doa": ["doa"],
     "tasks.image": ["image"],
+    "tasks.live": ["stream"],
     "tasks.locate": ["locate"],
     "tasks.reading": ["read"],
     "tasks.recover": ["recover"],
     "tasks.simulate": ["simulate"],
     "training.run": ["train"],
+    "deploy.exporting": ["export"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, "baselines", "bounds", "scenes"])
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from unfold.core.constants import Constant as Constant
     from unfold.core.result import Result as Result
     from unfold.core.solver import Solver as Solver
+    from unfold.deploy.exporting import export as export
     from unfold.errors import InputError as InputError
     from unfold.evaluation.compare import compare as compare
     from unfold.io.capture import Capture as Capture
@@ -80,6 +83,7 @@ if TYPE_CHECKING:
     from unfold.tasks.calibrate import calibrate as calibrate
     from unfold.tasks.doa import doa as doa
     from unfold.tasks.image import image as image
+    from unfold.tasks.live import stream as stream
     from unfold.tasks.locate import locate as locate
     from unfold.tasks.reading import read as read
     from unfold.tasks.recover import recover as recover

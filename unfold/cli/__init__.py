@@ -27,12 +27,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
             import_module("unfold.cli.configured").launch(words[0], words[1:])
     else:
         with reporting(as_flags):
-            _run(**vars(import_module("unfold.cli.parser").parser().parse_args(words)))
+            _run(**import_module("unfold.cli.parser").parsed(words))
 
 
 def _run(command: str, **flags: Any) -> None:
     if command == "check":
         import_module("unfold.cli.check").run(**flags)
+    elif command == "export":
+        import_module("unfold.cli.export").run(**flags)
+    elif str(flags.get("file")) == "-" and command != "simulate":
+        import_module("unfold.cli.listening").listen(command, **flags)
     elif command == "simulate":
         import_module("unfold.cli.answering").simulate(**flags)
     else:

@@ -12,12 +12,12 @@ from unfold.cli.messages import as_flags
 from unfold.declarations import Kind, Options, choices, meaning
 from unfold.errors import InputError
 
-ANSWERING: dict[str, tuple[type[Options], str]] = {
-    "doa": (options.DoaOptions, "directions of arrival from one-bit or magnitude snapshots"),
-    "recover": (options.RecoverOptions, "a sparse vector from the signs of its measurements"),
-    "image": (options.ImageOptions, "a range-Doppler image and its targets from one-bit frames"),
-    "locate": (options.LocateOptions, "positions from ranges with outliers"),
-    "calibrate": (options.CalibrateOptions, "an array's gains and offsets from its one-bit frames"),
+ANSWERING = {
+    "doa": "directions of arrival from one-bit or magnitude snapshots",
+    "recover": "a sparse vector from the signs of its measurements",
+    "image": "a range-Doppler image and its targets from one-bit frames",
+    "locate": "positions from ranges with outliers",
+    "calibrate": "an array's gains and offsets from its one-bit frames",
 }
 EXAMPLES = ("doa", "circle", "stream", "magnitudes", "recover", "image", "locate")
 
@@ -44,12 +44,18 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)
 
-    for name, (keywords, summary) in ANSWERING.items():
-        _answering(command(name, summary), name, keywords)
+    for name, summary in ANSWERING.items():
+        _answering(command(name, summary), name, options.OF_TASK[name])
     simulate = command("simulate", "write an example file for one of the commands above")
     simulate.add_argument("kind", choices=EXAMPLES)
     simulate.add_argument("file", type=Path, metavar="FILE", help=".npz or .mat, with the truth")
     _add_flags(simulate, options.SimulateOptions)
+    export = command("export", "write a network as a file that runs without unfold")
+    export.add_argument("model", metavar="MODEL", help="A shipped name or a saved model.")
+    add = partial(export.add_argument, type=Path, required=True)
+    add("--like", metavar="CAPTURE", help="Its frames fix the shapes.")
+    add("--output", metavar="FILE", help=".onnx or .pt2")
+    export.epilog = "Further flags describe the capture, as for the command that solves it."
     add = command("check", "run every solver on a device and on the CPU, and compare").add_argument
     add("--device", default="cuda", help="default: cuda")
     command("train", "train an unfolded solver (Hydra overrides)")
@@ -58,9 +64,25 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def parsed(words: list[str]) -> dict[str, Any]:
+    """The command and its flags. Those of an export's capture depend on the model, and are left."""
+    if words[:1] != ["export"]:
+        return vars(parser().parse_args(words))
+    known, others = parser().parse_known_args(words)
+    return vars(known) | {"others": others}
+
+
+def capture_flags(task: str | None, words: list[str]) -> dict[str, Any]:
+    """The keywords that these flags give a ``task``, or without one give :func:`unfold.read`."""
+    own = _Parser(prog=f"unfold {task or 'export'}")
+    _add_flags(own, options.OF_TASK[task] if task else options.FileOptions)
+    return vars(own.parse_args(words))
+
+
 def _answering(parser: argparse.ArgumentParser, name: str, keywords: type[Options]) -> None:
     """The files, the function's keywords, and what to do with its answer."""
-    parser.add_argument("file", type=Path, metavar="FILE")
+    stream = None if name == "calibrate" else "Or - for standard input."
+    parser.add_argument("file", type=Path, metavar="FILE", help=stream)
     if name != "recover":
         more = "More tables of the same log." if name == "locate" else "One for each channel."
         parser.add_argument("more", nargs="*", type=Path, metavar="FILE", help=more)

@@ -1,0 +1,1 @@
+"""A network as a file that runs without this package."""
