@@ -333,6 +333,7 @@ class SimulateOptions(Options):
     _: KW_ONLY
     frames: int | None = option("This many, along a first axis; else one, without it.", COUNT)
     snr: float | None = option("In dB, for all kinds but recover and locate.", NUMBER)
+    bits: int | None = option("The converter's, for doa, circle, recover and image.", COUNT)
     seed: int = option("Of every random draw.", INDEX, default=0)
     force: bool = option("Replace the file even if it is not an unchanged example.", default=False)
 

@@ -178,6 +178,13 @@ def test_a_file_gives_its_converters_step():
         assert next(stream.signs(plan)).edges[0, 0, 0] == pytest.approx([-expected, 0, expected])
 
 
+def test_an_example_of_two_bits_gives_true_magnitudes():
+    capture = unfold.simulate("doa", "two.npz", bits=2)
+    assert set(capture.samples.real.ravel()) == {-3, -1, 1, 3}
+    found = unfold.doa("two.npz").result.magnitudes[:3]
+    np.testing.assert_allclose(found, capture.stored("magnitudes")[:3], rtol=0.1)
+
+
 def test_bits_for_another_number_of_channels_are_refused():
     with pytest.raises(unfold.InputError, match="each of the 4 channels"):
         unfold.doa(SAMPLES.T, quantize=True, bits=[1, 2, 2, 2, 1])

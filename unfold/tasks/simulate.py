@@ -57,10 +57,10 @@ def simulate(kind: str, options: SimulateOptions) -> Capture:
             ``stream`` and ``magnitudes``.
     """
     scene = SCENES[checks.choice("kind", kind, list(SCENES))]
-    if options.snr is not None:
-        if not hasattr(scene, "snr"):
-            raise InputError(f"`snr=` does not apply to {kind}")
-        scene = replace(scene, snr=options.snr)
+    for name in sorted(options.given() & {"snr", "bits"}):
+        if not hasattr(scene, name):
+            raise InputError(f"`{name}=` does not apply to {kind}")
+        scene = replace(scene, **{name: getattr(options, name)})
     batch = scene.sample(1, options.seed)
     if options.frames is not None:
         own = (batch.inputs | batch.truth).items()
@@ -128,6 +128,10 @@ def _arrays(kind: str, batch: Any, batched: bool) -> dict[str, Any]:
         name: value.numpy() if batched or name in SHARED else value[0].numpy()
         for name, value in (batch.inputs | labels).items()
     }
+    if (edges := arrays.pop("edges", None)) is not None:
+        arrays["bits"] = edges.shape[-1].bit_length()
+        if not batched:  # Otherwise each frame has a step of its own, which a task estimates.
+            arrays["edges"] = edges.reshape(-1, edges.shape[-1])[0]
     match kind, batch.setup.get("array"):
         case "stream", _:
             arrays["sample_rate"] = STREAM_RATE
