@@ -126,8 +126,6 @@ def test_a_tuned_model_has_the_networks_form_and_a_ramp_for_each_constant(name):
     assert all((raw.diff(n=2).abs() < 1e-5).all() for raw in tuned.schedule.raw.values())
     assert not tuned.weights()
     theirs, ours = (checkpoints.read(model)["config"] for model in (f"{name}-tuned", name))
-    if name == "rocs-doa":  # It was fine-tuned on one more scene than its twin saw.
-        ours["scene"]["scenes"] = [s for s in ours["scene"]["scenes"] if s["snr"] != [-13, -4]]
     assert (theirs["solver"], theirs["scene"]) == (ours["solver"], ours["scene"])
 
 
