@@ -185,7 +185,7 @@ def test_a_failed_write_keeps_the_old_file(cli, tmp_path, monkeypatch):
         ("--plot a.bmp", ".png"),
         ("--model rocs", "needs a RoS"),
         ("--model nothing", "shipped model"),
-        ("--device abacus", "not available"),
+        ("--device abacus", "not available here: Expected one of"),
         ("--frame 1", "counted from 0"),
         ("--variable z", "no variable 'z'"),
         ("--axes sensors", "one name for each axis"),

@@ -275,7 +275,7 @@ def test_the_check_replays_a_graph_on_new_data(cli, monkeypatch):
     monkeypatch.setattr("unfold.cli.check.agreement", partial(agreement, names=["cfn-ao"]))
     monkeypatch.setitem(PROBLEMS, "cfn-ao", (*PROBLEMS["cfn-ao"][:2], 8))
     monkeypatch.setitem(RECORDERS, "cpu", lambda call, device: call)
-    assert cli("check", "--device", "cpu").count("| ok") == 3
+    assert cli("check", "--device", "cpu").count("| ok") == 5  # Three rows, and two graphs.
     monkeypatch.setitem(RECORDERS, "cpu", refusing)
     assert "no: not permitted" in cli("check", "--device", "cpu")
     monkeypatch.setitem(RECORDERS, "cpu", stale)

@@ -36,19 +36,27 @@ PROBLEMS |= {"cfn-ao-indoor": (scenes.AnchorScene(), position_metrics, 1024)}
 # A problem agrees if its error is within this share of the CPU's. Rounding differs between
 # devices and can tip a hard decision, so a few in a batch may not.
 TOLERANCE, MOST = 0.05, 0.75
+# On CUDA, the decompositions of over 16 matrices take another path.
+LARGE = 32
+
+
+def runs(name: str) -> list[tuple[str, int]]:
+    """The modes that a model is checked in, each with its number of problems."""
+    size = PROBLEMS[name][2]
+    usual = [("classical", size), ("unfolded", size)]
+    return usual if size >= LARGE else [*usual, ("unfolded", LARGE)]
 
 
 def agreement(device: torch.device, names: list[str] | None = None) -> Iterator[Row]:
-    """A row for each model, classical and unfolded; with the refinement where there is one."""
+    """A row for each of a model's :func:`runs`; a network has its refinement."""
     for name in names or PROBLEMS:
-        scene, _, size = PROBLEMS[name]
-        batch, model = scene.sample(size, (TEST, 0)), load(name)
-        few = {"starts": 3} if name == "toybar" else {}
+        model, few = load(name), {"starts": 3} if name == "toybar" else {}
         solvers = {
             "classical": variant(model, "classical", iterations=10, **few),
             "unfolded": variant(model, "trained", refine=True),
         }
-        for mode, solver in solvers.items():
+        for mode, size in runs(name):
+            solver, batch = solvers[mode], PROBLEMS[name][0].sample(size, (TEST, 0))
             row: Row = {"solver": name, "mode": mode}
             try:
                 usual, on_cpu = _timed(solver, batch, torch.device("cpu"))
@@ -60,7 +68,7 @@ def agreement(device: torch.device, names: list[str] | None = None) -> Iterator[
             row |= {"problems": size, "agree_pct": 100 * share, "speed_up": on_cpu / on_device}
             row["verdict"] = "ok" if share >= MOST else "DIFFERS"
             if mode == "unfolded":
-                row["cuda_graph"] = _captured(name, model, device)
+                row["cuda_graph"] = _captured(name, model, batch, device)
             yield row
 
 
@@ -79,12 +87,10 @@ def agreeing(name: str, result: Any, usual: Any, batch: Batch) -> float:
     return float(errors.isclose(expected, TOLERANCE, 1e-4, True).double().mean())
 
 
-def _captured(name: str, network: AnySolver, device: torch.device) -> str:
+def _captured(name: str, network: AnySolver, batch: Batch, device: torch.device) -> str:
     """Whether a CUDA graph of the network, without refinement, solves data that it has not seen."""
     if device.type not in RECORDERS:
         return "needs CUDA"
-    scene, _, size = PROBLEMS[name]
-    batch = scene.sample(size, (TEST, 0))
     # The graph is recorded on the same problems in another order.
     inputs = {n: v.to(device, copy=True) for n, v in batch.inputs.items()}
     own = [value for n, value in inputs.items() if n not in SHARED]
