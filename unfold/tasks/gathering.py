@@ -47,9 +47,10 @@ class Gathered(Generic[R]):
 
     def result(self, batched: bool) -> R:
         """All batches as one. Unless ``batched``, the only frame, without the frames' axis."""
-        fields = [tensors(batch) for batch in self.batches]
-        joined = {name: _joined([each[name] for each in fields]) for name in fields[0]}
-        whole = updated(self.batches[0], joined)
+        whole = self.batches[0]
+        if len(self.batches) > 1:
+            fields = [tensors(batch) for batch in self.batches]
+            whole = updated(whole, {n: _joined([each[n] for each in fields]) for n in fields[0]})
         return whole if batched else map_tensors(lambda value: value[0], whole)
 
     def _drop_bulky(self) -> None:

@@ -20,10 +20,9 @@ from unfold.options import OF_TASK, FileOptions, LocateOptions
 from unfold.tasks import locate
 from unfold.tasks.answer import Answer, Notes
 from unfold.tasks.locate.survey import NOISE_FIXES
-from unfold.tasks.stream import BATCH_SAMPLES
+from unfold.tasks.stream import BATCH_FRAMES, BATCH_SAMPLES
 
 TASKS = ("doa", "image", "recover", "locate")
-MOST_FRAMES = 256
 # A log is fitted as a whole at its start, and again when it has this many fixes.
 SURVEYS = (16, NOISE_FIXES)
 
@@ -107,7 +106,7 @@ def _blocks(name: str, pipe: pipes.Pipe, options: Any) -> tuple[Iterator[np.ndar
             raise InputError(f"say how long the stream's frames are, with `{cut}=`")
         shape = length * (layout.chirps or 1), layout.channels or 1
     # With room for only one frame, that axis could be taken for another.
-    most = int(np.clip(BATCH_SAMPLES // math.prod(shape), 2, MOST_FRAMES))
+    most = int(np.clip(BATCH_SAMPLES // math.prod(shape), 2, BATCH_FRAMES))
     if layout.raw:
         return pipes.raw_frames(pipe, layout.raw, (shape[0], shape[1]), most), most
     return pipes.packed_frames(pipe, layout, name != "recover", most), most

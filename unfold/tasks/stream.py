@@ -10,7 +10,7 @@ from unfold.tasks.plan import Plan
 from unfold.tasks.screening import Chunk, Screen
 
 # A batch holds about this many samples, and no more than this many frames.
-BATCH_SAMPLES, BATCH_FRAMES = 2**17, 64
+BATCH_SAMPLES, BATCH_FRAMES = 2**17, 256
 
 
 def signs(plan: Plan, most_frames: int = BATCH_FRAMES) -> Iterator[Chunk]:
