@@ -85,7 +85,7 @@ def test_a_radars_frames_keep_their_timing_across_a_gap():
     kept = np.r_[0:25, 38:70]
     captures = [
         {"core:sample_start": 0, "core:global_index": 1003},
-        {"core:sample_start": 25, "core:global_index": 1041},
+        {"core:sample_start": 25.0, "core:global_index": 1041},
     ]
     capture = unfold.read(record("a", kept[:, None] + 0j, captures))
     assert "lacks 13 samples" in capture.notes[0]

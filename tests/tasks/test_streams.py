@@ -9,6 +9,7 @@ import sys
 import tracemalloc
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -111,6 +112,11 @@ def test_a_fix_is_answered_when_the_next_begins(pipe):
     np.testing.assert_allclose([a.result.position.numpy() for a in found], PLACES, atol=0.03)
     assert [answer.to_dict()["fix"] for answer in found] == list(map(str, range(40)))
     assert any("ends within a line" in note for note in found[-1].notes)
+
+
+def test_any_line_ending_serves_even_if_it_comes_apart():
+    pipe = SimpleNamespace(blocks=lambda *_: [b"a\r", b"\nb\rc", b"\n\nd\r\n"])
+    assert list(pipes.lines(pipe)) == [[b"a"], [b"b"], [b"c", b"", b"d"]]
 
 
 def test_windows_are_those_of_the_whole_log(pipe, tmp_path):

@@ -1,6 +1,7 @@
 """A receiver's bytes as they arrive: whole frames of samples, or whole lines of a log."""
 
 import math
+import re
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -77,9 +78,11 @@ class Pipe:
 
 def lines(pipe: Pipe) -> Iterator[list[bytes]]:
     """The whole lines that have arrived, each time that there are some."""
-    rest = b""
+    rest, last = b"", b""
     for block in pipe.blocks(1, PIECE):
-        *whole, rest = (rest + block).split(b"\n")
+        # A line may end in \r\n, whose halves can come apart.
+        new, last = block.removeprefix(b"\n") if last == b"\r" else block, block[-1:]
+        *whole, rest = re.split(rb"\r\n?|\n", rest + new)
         if len(rest) > BACKLOG:
             raise InputError("the stream has no line breaks, so it is not a log of ranges")
         if whole:

@@ -51,7 +51,7 @@ class _Log:
                 words = line.decode(self.layout.encoding or "utf-8-sig", "replace")
             except LookupError:
                 raise InputError(f"unknown encoding {self.layout.encoding!r}") from None
-            self.open[self.count] = words.replace("\r", "")
+            self.open[self.count] = words
             if self.count <= HEAD:
                 self.head[self.count] = self.open[self.count]
 

@@ -181,7 +181,12 @@ def _antennas(points: list[Any], carrier: float | None, tell: Tell) -> Descripti
 
 def _json(content: np.ndarray) -> Any:
     require_fit(len(content), 8, "the metadata")
-    return json.loads(content.tobytes())
+    return json.loads(content.tobytes(), parse_float=_number)
+
+
+def _number(text: str) -> float:
+    """Some writers give a count as 4.0 or 1.0E+6."""
+    return int(value) if (value := float(text)).is_integer() else value
 
 
 @contextmanager
