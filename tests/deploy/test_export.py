@@ -91,6 +91,7 @@ REAL = {
 }
 COMPLEX = {
     "arithmetic": lambda z: [(1j - z) * z.conj() / (z + 3), z.exp() ** 3, z.angle(), z.sgn()],
+    "moving": lambda z: [z.scatter(1, z.real.argmax(1, True), z.flip(0)), in_place(z)],
     "matrices": lambda z: [z.inverse(), torch.linalg.cholesky(z @ z.mH + torch.eye(4))],
     "transforms": lambda z: [
         torch.fft.fft2(z, (5, 8), norm="ortho"),

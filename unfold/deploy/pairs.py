@@ -76,6 +76,8 @@ def apply(operation: Any, args: Any, kwargs: dict[str, Any], dtype: torch.dtype)
         )
     if name in ("cat", "stack"):
         args = [_paired(each) for each in args[0]], *args[1:]
+    elif name.startswith("scatter"):
+        args = *args[:3], _paired(args[3])
     elif name == "where":
         args = args[0], _paired(args[1]), _paired(args[2])
     real, imag = (
@@ -88,7 +90,9 @@ def apply(operation: Any, args: Any, kwargs: dict[str, Any], dtype: torch.dtype)
 
 
 def _paired(value: Any) -> Pair:
-    return value if isinstance(value, Pair) else Pair(value, torch.zeros_like(value))
+    if isinstance(value, Tensor):
+        return Pair(value, torch.zeros_like(value))
+    return Pair(value.real, value.imag)
 
 
 def _product(times: Callable[[Any, Any], Any], a: Any, b: Any) -> Pair:
@@ -110,7 +114,7 @@ def _times(a: Any, b: Any) -> Any:
 
 def _plus(a: Any, b: Any, alpha: Any = 1) -> Pair:
     b = _scaled(b, alpha)
-    return b + a if isinstance(b, Pair) else (a if isinstance(a, Pair) else _paired(a)) + b
+    return b + a if isinstance(b, Pair) else _paired(a) + b
 
 
 def _minus(a: Any, b: Any, alpha: Any = 1) -> Pair:
@@ -206,6 +210,7 @@ MOVING = {
     *("lift_fresh_copy", "permute", "repeat", "roll", "select", "slice", "split", "squeeze", "t"),
     *("split_with_sizes", "stack", "sum", "transpose", "tril", "triu", "unbind", "unsqueeze"),
     *("reshape", "where", "zeros_like", "new_zeros", "copy", "select_scatter", "slice_scatter"),
+    *("diagonal_scatter", "scatter", "scatter_add", "unfold"),
 }
 RULES: dict[str, Callable[..., Any]] = {
     "view_as_complex": lambda a: Pair(*a.unbind(-1)),
