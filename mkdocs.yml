@@ -37,6 +37,7 @@ nav:
       - guide.md
       - directions.md
       - files.md
+      - deploy.md
       - training.md
       - tutorial.md
       - tutorial-weights.md
