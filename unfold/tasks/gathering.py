@@ -1,7 +1,7 @@
 """Collecting the results of a long capture, batch by batch."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -11,11 +11,13 @@ from torch import Tensor
 
 from unfold.core.batching import map_tensors, tensors, updated
 from unfold.io.results import Report
+from unfold.numerics import devices
 from unfold.tasks.answer import Answer
 from unfold.tasks.plan import Plan
 from unfold.tasks.screening import Chunk
 
 R = TypeVar("R")
+T = TypeVar("T")
 Record = dict[str, Any]
 # The most values that the bulky fields of several frames may hold.
 MOST_BULKY_VALUES = 2**24
@@ -116,7 +118,7 @@ def gather(
         rows: Gives the table's rows for such a record.
     """
     gathered, report, first = Gathered[R](bulky), Report(), None
-    for chunk, result in solved:
+    for chunk, result in in_own_precision(plan, solved):
         for number, fields in zip(chunk.numbers, gathered.add(result, chunk.numbers), strict=True):
             first = first or (fields, chunk.frame(0))
             lead, reported = {"frame": number} if plan.frames.several else {}, record(fields)
@@ -125,6 +127,17 @@ def gather(
                 report.rows.append(lead | {key: np.asarray(v).item() for key, v in row.items()})
     assert first is not None  # The screen refuses a capture that has no usable frame.
     return Findings(plan, gathered, report, *first)
+
+
+def in_own_precision(plan: Plan, solved: Iterable[T]) -> Iterator[T]:
+    """The batches, each solved outside any ``torch.autocast``, as is what follows the solver."""
+    batches = iter(solved)
+    while True:
+        with devices.without_autocast(plan.solver.device):
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
 
 
 def on_all_channels(flags: Tensor, plan: Plan) -> Tensor:

@@ -19,6 +19,7 @@ from unfold.io.capture import Capture
 from unfold.options import OF_TASK, FileOptions, LocateOptions
 from unfold.tasks import locate
 from unfold.tasks.answer import Answer, Notes
+from unfold.tasks.gathering import in_own_precision
 from unfold.tasks.locate.survey import NOISE_FIXES
 from unfold.tasks.stream import BATCH_FRAMES, BATCH_SAMPLES
 
@@ -83,7 +84,7 @@ def _frames(name: str, pipe: pipes.Pipe, options: Any, notes: _Notes) -> Iterato
             plan = replace(plan, notes=notes, progress=False)
         held[: len(block)] = block
         frames = replace(plan.frames, numbers=range(first, first + len(block)), offset=first)
-        for chunk, result in task.solved(replace(plan, frames=frames)):
+        for chunk, result in in_own_precision(plan, task.solved(replace(plan, frames=frames))):
             for index, number in enumerate(chunk.numbers):
                 one = chunk.frame(index), select(result, slice(index, index + 1))
                 answer = task.answered(plan, [one])
