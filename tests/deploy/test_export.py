@@ -128,6 +128,13 @@ def test_what_cannot_be_exported_leaves_no_file(function, expected, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_an_output_needs_a_name_of_its_own(tmp_path):
+    module = Own(None)
+    module.forward = lambda x: {"x": 2 * x}
+    with pytest.raises(unfold.InputError, match="both an input and an output"):
+        unfold.export(module, {"x": torch.ones(3)}, tmp_path / "a.onnx")
+
+
 def test_a_file_that_differs_gives_a_warning(tmp_path):
     calls = iter(range(100))
     with pytest.warns(UserWarning, match="differs from the network in out0"):

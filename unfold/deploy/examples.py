@@ -33,9 +33,9 @@ def of_capture(model: Any, source: Any, keywords: dict[str, Any]) -> tuple[Any, 
     options = OF_TASK[task](**keywords | {"model": model, "refine": False})
     if task == "locate":
         fixes = reading.ranges_of(source, LogOptions.among(options)).fixes or []
-        inputs = stacked([max(fixes, key=lambda fix: fix.ranges.size)])
-        height = getattr(options, "height", None)
-        inputs = {name: values[0] for name, values in inputs.items()} | {"height": height}
+        largest = stacked([max(fixes, key=lambda fix: fix.ranges.size)])
+        inputs: dict[str, Any] = {name: values[0] for name, values in largest.items()}
+        inputs["height"] = keywords.get("height")
         return model.rebuilt(model.weights(), refine=False) if model.refine else model, inputs
     plan = import_module(f"unfold.tasks.{task}").planned(source, options)
     is_signs = not isinstance(model, unfold.ToyBar)

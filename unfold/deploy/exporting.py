@@ -173,7 +173,7 @@ def _varied(value: Tensor, generator: torch.Generator) -> Tensor:
         return value
     lots = torch.rand(value.shape, generator=generator, dtype=value.dtype)
     if (value.abs() == 1).all():
-        return torch.where(lots <= max(CHANGE, lots.min()), -value, value)
+        return torch.where(lots <= lots.min().clamp_min(CHANGE), -value, value)
     spread = value[value.isfinite()].std(correction=0)
     return value + CHANGE * lots * torch.minimum(value.abs(), spread)
 

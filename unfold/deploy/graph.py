@@ -59,7 +59,7 @@ class Graph(TorchDispatchMode):
         self.rules, self.substitutes, self.depth = rules, substitutes, 0
         self.nodes: list[Any] = []
         self.constants: dict[Any, Any] = {}
-        self.names = map("t{}".format, itertools.count())
+        self.names = map("#{}".format, itertools.count())
 
     def record(self, function: Callable[..., Any], inputs: Mapping[str, Tensor]) -> ModelProto:
         """The model for a ``function`` of these inputs, in order, that gives named tensors."""
@@ -71,14 +71,16 @@ class Graph(TorchDispatchMode):
         finally:
             RECORDING.reset(token)
         for name, value in outputs.items():
+            if name in inputs:
+                raise InputError(f"in ONNX, {name} cannot name both an input and an output")
             self.nodes.append(helper.make_node("Identity", [self.name(value)], [name]))
-        ends = ([_described(*pair) for pair in side.items()] for side in (inputs, outputs))
-        graph = helper.make_graph(self.nodes, "network", *ends, list(self.constants.values()))
+        taken, given = ([_described(*pair) for pair in side.items()] for side in (inputs, outputs))
+        graph = helper.make_graph(self.nodes, "network", taken, given, [*self.constants.values()])
         opsets = [helper.make_opsetid("", OPSET)]
         return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
 
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, operation.overloadpacket.__name__
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        operation, kwargs, name = func, kwargs or {}, func.overloadpacket.__name__
         if not varies(args, kwargs):
             return operation(*args, **kwargs)
         if operation.namespace == "aten" and name in self.rules:

@@ -80,10 +80,8 @@ def apply(operation: Any, args: Any, kwargs: dict[str, Any], dtype: torch.dtype)
         args = *args[:3], _paired(args[3])
     elif name == "where":
         args = args[0], _paired(args[1]), _paired(args[2])
-    real, imag = (
-        operation(*tree_map_only(Pair, lambda pair, part=part: vars(pair)[part], args), **kwargs)
-        for part in ("real", "imag")
-    )
+    real = operation(*tree_map_only(Pair, lambda pair: pair.real, args), **kwargs)
+    imag = operation(*tree_map_only(Pair, lambda pair: pair.imag, args), **kwargs)
     if isinstance(real, Tensor):
         return Pair(real, imag) if dtype.is_complex else real
     return [Pair(*parts) for parts in zip(real, imag, strict=True)]

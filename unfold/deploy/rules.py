@@ -124,8 +124,8 @@ def _convolution(
 
 def _max_pool(graph: Graph, out: Any, x: Tensor, *settings: Any) -> str:
     """The values alone. The indices would be those of the example, which the check then shows."""
-    usual = None, None, [0], [1], False
-    kernel, strides, padding, dilations, ceil = (*settings, *usual[len(settings) :])
+    usual: tuple[Any, ...] = None, None, [0], [1], False
+    kernel, strides, padding, dilations, ceil = settings + usual[len(settings) :]
     sizes = {"kernel_shape": kernel, "strides": strides or kernel, "dilations": dilations}
     sizes = {name: (2 * size)[:2] for name, size in sizes.items()}
     images = graph.add("Reshape", x, [-1, 1, *x.shape[-2:]])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 
-def _log_ratio(u: np.ndarray) -> np.ndarray:
+def _log_ratio(u: Any) -> Any:
     return np.log(scipy.special.erfcx(4 / (1 + u) - 2) * 2 / (1 + u))
 
 

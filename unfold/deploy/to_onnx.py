@@ -15,6 +15,7 @@ from unfold.deploy import elimination, pairs
 from unfold.deploy.graph import Graph, varies
 from unfold.deploy.rules import RULES
 from unfold.deploy.substitutes import SUBSTITUTES
+from unfold.errors import InputError
 
 Fields = dict[str, Tensor]
 
@@ -37,7 +38,10 @@ def runner(path: Path) -> Callable[..., Fields]:
     """A function that runs the file, on as many threads as PyTorch uses."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    try:
+        session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    except Exception as error:  # Its errors have no base class of their own.
+        raise InputError(f"ONNX Runtime cannot run this network: {error}; export to .pt2") from None
     names = [output.name for output in session.get_outputs()]
 
     def run(**inputs: Tensor) -> Fields:
