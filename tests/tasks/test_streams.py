@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import tracemalloc
 from itertools import islice
 from pathlib import Path
@@ -133,7 +134,7 @@ def test_windows_are_those_of_the_whole_log(pipe, tmp_path):
     assert [answer.to_dict()["fix"] for answer in [*found, *answers]] == whole["fix"]
 
 
-def test_a_million_frames_do_not_pile_up_in_memory():
+def test_a_sender_that_is_too_fast_has_to_wait():
     class Endless:
         def read(self, size):
             return bytes(size)
@@ -141,10 +142,14 @@ def test_a_million_frames_do_not_pile_up_in_memory():
     notes = []
     tracemalloc.start()
     blocks = pipes.Pipe(Endless(), notes.append).blocks(1024, 256)
-    assert sum(map(len, islice(blocks, 4096))) > 2**28
+    for _ in range(30):
+        next(blocks)
+        time.sleep(0.01)
+    assert sum(map(len, islice(blocks, 1024))) > 2**25
     blocks.close()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert "faster than it is solved" in notes[0]
     assert peak < 4 * pipes.BACKLOG
 
 

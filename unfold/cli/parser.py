@@ -52,9 +52,9 @@ def parser() -> argparse.ArgumentParser:
     _add_flags(simulate, options.SimulateOptions)
     export = command("export", "write a network as a file that runs without unfold")
     export.add_argument("model", metavar="MODEL", help="A shipped name or a saved model.")
-    add = partial(export.add_argument, type=Path, required=True)
-    add("--like", metavar="CAPTURE", help="Its frames fix the shapes.")
-    add("--output", metavar="FILE", help=".onnx or .pt2")
+    needed = partial(export.add_argument, type=Path, required=True)
+    needed("--like", metavar="CAPTURE", help="Its frames fix the shapes.")
+    needed("--output", metavar="FILE", help=".onnx or .pt2")
     export.epilog = "Further flags describe the capture, as for the command that solves it."
     add = command("check", "run every solver on a device and on the CPU, and compare").add_argument
     add("--device", default="cuda", help="default: cuda")

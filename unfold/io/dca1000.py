@@ -9,9 +9,7 @@ import numpy as np
 from unfold.errors import InputError
 from unfold.io import ti_config
 from unfold.io.variables import Contents, Variable
-from unfold.options import (
-    FileOptions,
-)
+from unfold.options import FileOptions
 
 # The card writes zeros for a lost packet. No converter gives this many in a row.
 LOST_WORDS = 64

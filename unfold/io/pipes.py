@@ -28,7 +28,7 @@ class Pipe:
     def __init__(self, source: Any, tell: Tell) -> None:
         source = getattr(source, "buffer", source)  # as of sys.stdin
         # Unlike `read`, a buffered file's `read1` gives what is there without waiting for more.
-        self.read = getattr(source, "read1", None) or getattr(source, "read", None)
+        self.read: Any = getattr(source, "read1", None) or getattr(source, "read", None)
         if self.read is None:
             raise InputError("a stream is read from an open binary file, such as sys.stdin.buffer")
         self.tell, self.waiting, self.room = tell, bytearray(), BACKLOG

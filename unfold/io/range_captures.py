@@ -14,9 +14,7 @@ from unfold.io.capture import Capture
 from unfold.io.columns import METRES, role_of, split_name
 from unfold.io.fixes import Fix, fixes, stacked
 from unfold.io.variables import Contents, Variable
-from unfold.options import (
-    LogOptions,
-)
+from unfold.options import LogOptions
 
 
 def has_range_column(path: Path, encoding: str | None) -> bool:

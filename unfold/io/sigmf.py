@@ -157,7 +157,7 @@ def _points(recordings: Sequence[_Recording], collection: dict[str, Any]) -> lis
         listed, channels = next(own, collection.get(GEOMETRY, [])), recording.samples.shape[1]
         if len(listed) > channels:
             listed = listed[recording.about.get("spatial:channel_index", len(points)) :]
-        points += [each.get("point") for each in [*listed, *[{}] * channels][:channels]]
+        points += [*(each.get("point") for each in listed), *[None] * channels][:channels]
     return points
 
 

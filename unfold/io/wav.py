@@ -53,14 +53,14 @@ def read(path: Path) -> Contents:
     return Contents({"samples": samples}, Description(sample_rate=rate), notes)
 
 
-def _chunks(content: np.ndarray, order: str) -> tuple[dict[bytes, np.ndarray], int, int]:
+def _chunks(content: np.ndarray, order: str) -> tuple[dict[bytes, memoryview], int, int]:
     """The chunks before the data by name, where the data start, and their stated size."""
     if bytes(content[8:12]) != b"WAVE":
         raise ValueError("it has no WAVE header")
-    chunks, at = {}, 12
+    chunks, at = dict[bytes, memoryview](), 12
     while True:
-        name, size = struct.unpack_from(f"{order}4sI", content[at : at + 8])
+        name, size = struct.unpack_from(f"{order}4sI", content[at : at + 8].data)
         if name == b"data":
             return chunks, at + 8, size
-        chunks[name] = content[at + 8 : at + 8 + size]
+        chunks[name] = content[at + 8 : at + 8 + size].data
         at += 8 + size + size % 2

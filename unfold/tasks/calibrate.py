@@ -18,9 +18,7 @@ from unfold.io.bits import join_parts, split_parts
 from unfold.io.capture import Capture
 from unfold.io.results import Report
 from unfold.io.rig import as_json, save_calibration
-from unfold.options import (
-    CalibrateOptions,
-)
+from unfold.options import CalibrateOptions
 from unfold.physics.arrays import Array, DualULA
 from unfold.refine.directions.calibration import A, Calibration, Reference, fit_calibration
 from unfold.tasks import stream

@@ -16,6 +16,7 @@ from unfold.core.batching import select
 from unfold.errors import InputError
 from unfold.io import formats, pipes, range_streams
 from unfold.io.capture import Capture
+from unfold.io.fixes import Fix
 from unfold.options import OF_TASK, FileOptions, LocateOptions
 from unfold.tasks import locate
 from unfold.tasks.answer import Answer, Notes
@@ -124,7 +125,7 @@ def _as_capture(frames: np.ndarray, options: Any) -> tuple[Capture, Any]:
 
 
 def _fixes(pipe: pipes.Pipe, options: LocateOptions, notes: _Notes) -> Iterator[Answer[Any]]:
-    plan, seen, first = None, [], 0
+    plan, seen, first = None, list[Fix](), 0
     for capture in range_streams.captures(pipe, options, notes.add):
         arrived = capture.fixes or []
         chosen = [n for n, fix in enumerate(arrived) if fix.stations >= options.min_anchors]

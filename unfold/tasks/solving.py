@@ -8,9 +8,7 @@ from unfold.core.result import Result
 from unfold.core.solver import AnySolver, Solver
 from unfold.errors import InputError
 from unfold.models import checkpoints
-from unfold.options import (
-    SolverOptions,
-)
+from unfold.options import SolverOptions
 
 
 def build_solver(
