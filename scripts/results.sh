@@ -5,7 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 out=runs/results
-MODELS=(ros rocs rocs-doa spice likes slim iaa slim-fast toybar cfn-ao cfn-ao-indoor)
+MODELS=${MODELS:-ros rocs rocs-doa spice likes slim iaa slim-fast toybar cfn-ao cfn-ao-indoor}
 
 compare() { unfold compare "${@:2}" "output=$out/$1"; }
 train() { [ -e "$out/$1/comparison.png" ] || unfold train "${@:2}" search=false tuned=null "output=$out/$1"; }
@@ -55,9 +55,9 @@ unseen() {
     sweep rocs-noise
 }
 
-# Each network beside its tuned rival on its training scenes, and with one constant at a time fixed.
-learning() {
-    for name in "${@:-${MODELS[@]}}"; do
+# Each network beside its tuned rival on its training scenes. MODELS=slim narrows this to one.
+on-training-scenes() {
+    for name in $MODELS; do
         case $name in
             cfn-*) size=(trials=12800 batch_size=128) ;;
             rocs-doa) size=(trials=480 batch_size=16) ;;
@@ -67,8 +67,19 @@ learning() {
         esac
         slow=(models.classical=null models.classical-cut=null)
         [ "$name" != toybar ] || slow+=(models.classical-subspace=null models.classical-subspace-cut=null)
-        compare "learning-$name" "solver=$name" "scene=random/$name" ablate=true "${size[@]}" "${slow[@]}"
+        compare "${FUNCNAME[1]}-$name" "solver=$name" "scene=random/$name" "${size[@]}" "${slow[@]}" "$@"
     done
+}
+learning() { on-training-scenes; }
+# With one constant at a time fixed at the single value that is best for it.
+ablations() { on-training-scenes ablate=true 'tuned=${name}-tuned@6f3f318'; }
+
+# The twin with ramps that is not shipped, since it is worse on bistatic ranges.
+indoor-ramps() {
+    unfold train solver=cfn-ao-indoor start=cfn-ao-indoor@6f3f318 tuning.rounds=0 ++classical.iterations=2 \
+        tuning.steps=30 tuning.problems=1152 training.batch_size=128 training.epochs=2 training.steps=100 \
+        training.learning_rate=0.004 output=$out/indoor
+    MODELS=cfn-ao-indoor on-training-scenes tuned=$out/indoor/tuned.json
 }
 
 sweep() { compare "$1" "experiment=$1" "${@:2}"; }
@@ -86,14 +97,13 @@ refined-directions() {
         models.{classical,tuned,unfolded,beamformer}=null
 }
 bits() { sweep ros-bits; }
-sparse() { sweep rocs-flips; }
 images() {
     sweep spice-snr trials=50 models.one-bit-periodogram.trials=10
     sweep spice-samples
     compare spice-off-grid experiment=spice-samples scene.jitter=0.5 'sweep.values=[256]'
 }
 ranges() {
-    sweep cfn-ao-outliers
+    sweep cfn-ao-outliers models.classical-cut=null
     sweep cfn-ao-anchors
 }
 
@@ -175,7 +185,7 @@ site() {
 
 if [ $# -eq 0 ]; then
     set -- papers ladder-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
-        learning directions refined-directions bits sparse images ranges correlated threshold \
+        learning ablations indoor-ramps directions refined-directions bits images ranges correlated threshold \
         ros-figures depths rivals-{sparse,directions,magnitudes}
 fi
 for section in "$@"; do $section; done
