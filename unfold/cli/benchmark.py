@@ -9,7 +9,7 @@ import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from unfold.benchmark import compiling, growth, live, rivals
+from unfold.benchmark import compiling, growth, large, live, rivals
 from unfold.benchmark.measuring import Meter
 from unfold.cli import settings
 from unfold.core import checks
@@ -20,6 +20,7 @@ SECTIONS = {
         meter, [m for m in rivals.CASES if m in methods]
     ),
     "live": live.live,
+    "large": large.large,
     "kernels": growth.kernels,
     "scale": growth.scale,
     "tiles": growth.tiles,
