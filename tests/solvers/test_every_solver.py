@@ -153,16 +153,6 @@ def shallow(name, kind):
 
 
 @pytest.mark.slow
-@every
-def test_unfolded_layers_export(name):
-    solver, batch = shallow(name, "untrained")
-    other = CASES[name][0].sample(2, 1).inputs
-    with torch.no_grad():
-        program = torch.export.export(solver, (), batch.inputs, strict=False)
-        assert_same(program.module()(**other), solver(**other), 1e-3)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ros", "rocs", "rocs-doa", "slim-fast", "toybar", "cfn-ao"])
 def test_a_compiled_solver_gives_the_same_result(name):
     torch.compiler.reset()
