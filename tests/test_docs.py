@@ -1,4 +1,7 @@
-"""The manual's examples. ``python`` and ``sh`` blocks run in order; ``text`` blocks do not."""
+"""The manual's examples. ``python`` and ``sh`` blocks run in order; ``text`` blocks do not.
+
+A ``text`` block straight after an example shows what that prints.
+"""
 
 import re
 import runpy
@@ -15,12 +18,16 @@ from unfold.cli import main
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(
-    r"(?:Save\s+this\s+as\s+`(\S+)`:\n\n)?^```(python|sh|yaml)\n(.*?)^```", re.S | re.M
+    r"(?:Save\s+this\s+as\s+`(\S+)`:\n\n)?^```(python|sh|yaml)\n(.*?)^```"
+    r"(?:\n\n```text\n(.*?)^```)?",
+    re.S | re.M,
 )
+# An example that shows a trained result runs here on a far smaller budget.
+BUDGET = re.compile(r"(steps|trials)=\d{3}(?=\))")
 NUMBER = re.compile(r"-?\d+\.?\d*")
 GALLERY = runpy.run_path(str(ROOT / "docs/make_gallery.py"))
 # Each takes about ten seconds or more, to calibrate, export, train or run a classical solver.
-SLOW = {"guide.md", "api.md", "tutorial-weights.md", "learned_threshold", "unfolding", "paper"}
+SLOW = {"guide.md", "deploy.md", "tutorial-weights.md", "learned_threshold", "unfolding", "paper"}
 
 
 def case(value, name):
@@ -36,20 +43,36 @@ def no_pixels_for_tensorboard(monkeypatch):
 @pytest.mark.parametrize(
     "page", [case(page, page.name) for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "argv", ["unfold"])
-    for name, language, code in BLOCK.findall(page.read_text("utf-8")):
+    for name, language, code, shown in BLOCK.findall(page.read_text("utf-8")):
         if name:
             Path(name).parent.mkdir(parents=True, exist_ok=True)
             Path(name).write_text(code)
         elif language == "python":
-            exec(compile(code, str(page), "exec"), {})
+            exec(compile(BUDGET.sub(r"\1=20", code) if shown else code, str(page), "exec"), {})
         elif language == "sh":
             for program, *words in map(shlex.split, code.splitlines()):
                 assert program == "unfold"
                 main(words)
+        printed = capsys.readouterr()
+        # Training differs too much between machines to compare.
+        if shown and "train" not in code:
+            check_shown(shown, printed.out + printed.err)
+
+
+def check_shown(shown, printed):
+    """Each line that is shown was printed, to about the last of four digits."""
+    lines = [words_and_numbers(line) for line in printed.splitlines()]
+    for line in shown.splitlines():
+        words, numbers = words_and_numbers(line)
+        assert (words, pytest.approx(numbers, rel=2e-3)) in lines, f"{line}\nis not in\n{printed}"
+
+
+def words_and_numbers(line):
+    return re.sub(r"[\s-]", "", NUMBER.sub("#", line)), list(map(float, NUMBER.findall(line)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
