@@ -47,7 +47,8 @@ def _table(answers: Iterable[Answer[Any]]) -> Iterator[str]:
     for answer in answers:
         rows, lines = answer.report.rows, []
         if not widths.keys() >= set(names := tables.columns(rows)):
-            widths |= {name: max(len(name), NARROWEST) for name in names}
+            first = {name: tables.cell(rows[0].get(name), answer.digits) for name in names}
+            widths |= {name: max(len(name), len(first[name]), NARROWEST) for name in names}
             lines = [list(widths), ["-" * width for width in widths.values()]]
         lines += [[tables.cell(row.get(name), answer.digits) for name in widths] for row in rows]
         if lines:

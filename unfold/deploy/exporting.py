@@ -122,7 +122,9 @@ def _backend(path: Path) -> tuple[Callable[..., None], Callable[[Path], Callable
 
 
 def _write_program(network: nn.Module, inputs: Fields, path: Path) -> None:
-    torch.export.save(torch.export.export(network, (), inputs, strict=False), path)
+    program = torch.export.export(network, (), inputs, strict=False)
+    program.example_inputs = None  # The user's capture would be saved with it.
+    torch.export.save(program, path)
 
 
 def _network(model: Any) -> nn.Module:
