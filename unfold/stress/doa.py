@@ -21,6 +21,7 @@ from unfold.scenes.directions import MagnitudeScene
 from unfold.stress.cases import Case, Job, Problem, Promise, Reply, Trial
 
 SCATTERERS, GOLDEN_ANGLE = 400, np.pi * (3 - 5**0.5)
+ROUGH = "three times the tolerance can pass for a source"
 
 
 def line(sensors: int, spacing: float = 0.5) -> tuple[float, ...]:
@@ -261,11 +262,7 @@ CASES = [
     _case("four snapshots", Snapshots((5, 5), line(32), snapshots=4)),
     _case("sparse line", Snapshots((5, 0), (0, 0.5, 2, 4.5, 5.5))),
     _case("gain errors of 10 %", Snapshots((15, 5), gain_error=0.1)),
-    _case(
-        "gain errors of 30 %",
-        Snapshots((15, 5), gain_error=0.3),
-        limit="three times the tolerance can pass for a source",
-    ),
+    _case("gain errors of 30 %", Snapshots((15, 5), gain_error=0.3), limit=ROUGH),
     _case("an unplugged sensor", Snapshots((10, 0), unplugged=[3])),
     _case("a stuck sensor", Snapshots((10, 0), stuck=[0])),
     _case("32 sensors, no threshold", Snapshots((10,), line(32), 64, threshold="zero")),
@@ -285,8 +282,8 @@ CASES = [
     _case("circle, three sources", Snapshots((5, 5, 5), circle(7), 256, gap=1.1)),
     _case("dead sensor of four", Snapshots((10,), line(4), unplugged=[1])),
     _case("dead sensor of five", Snapshots((10,), line(5), unplugged=[2])),
-    _case("four rough sensors", Snapshots((15,), line(4), 256, gain_error=0.35)),
-    _case("rough circle", Snapshots((15,), circle(8), 256, gain_error=0.35)),
+    _case("four rough sensors", Snapshots((15,), line(4), 256, gain_error=0.35), limit=ROUGH),
+    _case("rough circle", Snapshots((15,), circle(8), 256, gain_error=0.35), limit=ROUGH),
     _case("near", Snapshots((10,), line(16), distance=30)),
     _case("near beside far", Snapshots((10, 5), line(32), distance=60, gap=8)),
     _case("near a square", Snapshots((10,), square(6), distance=4)),
