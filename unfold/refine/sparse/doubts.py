@@ -12,7 +12,7 @@ MOST_DOUBT = 0.25
 # An entry of this many standard errors can go unseen.
 UNSEEN = 2.0
 # Another support does as well if it loses fewer nats than this.
-AS_GOOD = 3.0
+AS_GOOD = 4.0
 # Singular values count as zero below a share of the largest, which may be the columns' mean and
 # sets the rounding, and below a share of the next, as signs are too coarse to show them.
 ROUNDING, TOO_FAINT = 1e-5, 0.02

@@ -26,7 +26,8 @@ def searched(model: Logistic, fit: Fit) -> tuple[Fit, Tensor]:
     if fit.support.shape[1] == problem.columns.shape[1]:
         return fit, lead
     fit = _exchanged(model, fit)
-    overlaps = normalize(problem.picked(fit.support), dim=2) @ problem.unit_columns().mT
+    own = problem.picked(fit.support)
+    overlaps = normalize(own - own.mean(2, keepdim=True), dim=2) @ problem.unit_columns().mT
     is_alike = overlaps.abs().scatter(2, fit.support[..., None], 0).amax((1, 2)) > ALIKE
     if not is_alike.any():
         return fit, lead
