@@ -27,8 +27,8 @@ ENTRY = 0.55
 NEWTON_STEPS, ADDING_ROUNDS, POLISHING_ROUNDS, WALKING_ROUNDS, MIRROR_ROUNDS = 30, 10, 11, 4, 4
 # A fit ends on gaining less than this many nats: roughly while targets enter, and then finely.
 ROUGH, FINE = 1.0, 0.02
-# Those limits grow with each so many nats that the fit explains. Measured echoes are not quite
-# points, and a fit of strong ones would go on gaining for ever without getting more true.
+# Those limits grow with each so many nats that the fit explains, up to as many as it leaves.
+# Measured echoes are not quite points, and their fit would gain for ever without getting more true.
 EXPLAINED = 200
 # Peaks enter together if they have this share of the strongest one's evidence. A quantiser's
 # harmonic has at most a ninth of its parent's power, so it never enters with it.
@@ -222,10 +222,16 @@ class Searcher:
         return fit.padded(search.used.shape[1]), weak.any(1)
 
     def _polish(self, search: Search) -> tuple[Search, Tensor]:
-        """Fit finely. Then drop the weak targets, and those that coincide with a stronger one."""
+        """Fit finely. Then drop the weak targets, and those that coincide with a stronger one.
+
+        Those stay if the misfit would double. They are then the shape of an echo such as leakage,
+        which would otherwise hide all weaker ones.
+        """
         fit = self._fitted(search, FINE).packed()
         coincide = _gap_to_higher(self.model.radar, fit.places, fit.energies) < NEAREST
-        leaving = self._weak(fit) | (fit.used & coincide)
+        coincide &= fit.used
+        is_shape = self.model.cost(self._without(fit, coincide)) > 2 * self.model.cost(fit)
+        leaving = self._weak(fit) | (coincide & ~is_shape[:, None])
         return self._without(fit, leaving).padded(search.used.shape[1]), leaving.any(1)
 
     def _try_merge(self, search: Search) -> tuple[Search, Tensor]:
@@ -326,8 +332,9 @@ class Searcher:
 
     def _fitted(self, search: Search, tolerance: float) -> Search:
         fit = search.packed()
-        explained = fit.first_cost - self.model.cost(fit)
-        fit = replace(fit, tolerance=tolerance * (1 + explained.clamp_min(0) / EXPLAINED))
+        cost = self.model.cost(fit)
+        explained = torch.minimum(fit.first_cost - cost, cost).clamp_min(0)
+        fit = replace(fit, tolerance=tolerance * (1 + explained / EXPLAINED))
         best, settled = minimise(self.model, fit, attrgetter("tolerance"), NEWTON_STEPS)
         assert isinstance(best, Search)
         return replace(best, settled=settled).padded(search.used.shape[1])
