@@ -21,8 +21,6 @@ LINK = 2.0
 LONGEST = 8
 # Points in a resolution cell: of the range profiles, and of the walks and middles that are tried.
 PROFILE_POINTS, TRACK_POINTS = 32, 4
-# A track is worth a trial if it gathers this share of what a fixed range misses of the cluster.
-LEAST_SHARE = 0.3
 # The nats that a walk has to earn, and a sweep too.
 WALK_BAR = 7.0
 
@@ -58,10 +56,9 @@ def tracks(model: TargetModel, fit: Fit) -> Tracks:
         whole = echo + torch.tensordot(beam, lacking[frame], 1)
         nats = (power(leader) * weights[frame].sum(1)).sum() / 4  # of an echo of size one
         near = fit.places[frame, :, slot]
-        place, size, fixed_size = _best_track(radar, whole, near, WALK_BAR / nats)
+        place, size = _best_track(radar, whole, near, WALK_BAR / nats)
         found.places[frame, :, slot], found.amplitudes[frame, :, slot] = place, size * leader
-        gained, missed = power(size) - fixed_size**2, power(echo).mean() - fixed_size**2
-        found.promising[frame, slot] = gained > LEAST_SHARE * missed.clamp_min(0)
+        found.promising[frame, slot] = place[2:].any()
     return found
 
 
@@ -74,10 +71,8 @@ def _clusters(radar: Radar, fit: Fit) -> Tensor:
     return joined > 0
 
 
-def _best_track(
-    radar: Radar, echo: Tensor, near: Tensor, price: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The place and amplitude of the best track, and the largest magnitude of a fixed target.
+def _best_track(radar: Radar, echo: Tensor, near: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+    """The place and amplitude of the best track.
 
     A walk and a sweep each have to add the ``price`` to the power that is gathered.
     """
@@ -106,5 +101,4 @@ def _best_track(
     worth = power(sizes) - price * freed[..., None, None]
     row, sweep, middle, doppler = torch.unravel_index(worth.argmax(), sizes.shape)
     place = [near[0] + cell * middles[middle], dopplers[doppler], cell * walks[rows[row]]]
-    fixed_size = sizes[0, still].abs().max()
-    return torch.stack([*place, sweeps[sweep]]), sizes[row, sweep, middle, doppler], fixed_size
+    return torch.stack([*place, sweeps[sweep]]), sizes[row, sweep, middle, doppler]
