@@ -204,8 +204,7 @@ class Searcher:
     def _residual(self, search: Search) -> Tensor:
         """The likelihood's gradient ``(B, A, chirps, samples)``, of unit variance along an atom."""
         slopes, weights = self.model.slopes_and_weights(search.packed())
-        # Near a perfect fit a few signs make the whole gradient, so its own size is safer.
-        variance = torch.maximum(weights.sum(2), slopes.square().sum(2)) + LEAST_VARIANCE
+        variance = weights.sum(2) + LEAST_VARIANCE
         return self.model.frames(slopes / variance[..., None].sqrt())
 
     def _summed(self, residual: Tensor) -> Tensor:
