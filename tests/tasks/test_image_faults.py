@@ -66,6 +66,16 @@ def test_a_mover_that_the_bits_lose_is_named_and_can_be_kept():
     assert not unfold.image(frame - 49 * rig.echo(Target(5.5, 0, 0))[0], quantize=True).notes
 
 
+def test_leakage_that_is_no_point_hides_no_reflectors():
+    time = np.arange(64) / 64
+    leakage = 1100 * time + 900 * np.exp(-9 * time) * np.cos(5 * time)
+    echoes = 30 * np.cos(2 * np.pi * 11.3 * time) + 22 * np.cos(2 * np.pi * 16.6 * time)
+    noise = np.random.default_rng(0).standard_normal((3, 64, 64))
+    frames = leakage - leakage.mean() + echoes + noise
+    ranges = unfold.image(frames, quantize=True).result.range_bins
+    assert all(((ranges - place).abs() < 0.5).any(1).all() for place in (11.3, 16.6))
+
+
 @pytest.mark.parametrize("name", ["classical", "slim", "slim-fast", "iaa"])
 def test_levels_reach_the_maximum_of_their_likelihood(name):
     radar, edges = unfold.LFMCW(128), np.array([-2.0, 0, 2])
