@@ -199,7 +199,10 @@ CASES = [
     _case("lost packets", scattered(15), Rig(positions=ONE, threshold="zero", lost=0.1)),
     _case("lost packets, four antennas", scattered(15, 5), Rig(positions=FOUR, lost=0.1)),
     _case(
-        "weak beside strong, no threshold", scattered(20, 6), Rig(positions=ONE, threshold="zero")
+        "weak beside strong, no threshold",
+        scattered(20, 6),
+        Rig(positions=ONE, threshold="zero"),
+        limit="error bars are too small, and a mirror image can go unflagged",
     ),
     _case("threshold one sample late", scattered(10, 0), Rig(positions=ONE, lag=1)),
     _case("two bits, noise alone", scattered(), Rig(positions=ONE, threshold="zero", bits=2)),

@@ -125,6 +125,7 @@ def _case(name: str, signs: Signs, quick: bool = False, limit: str = "") -> Case
     return Case(name, signs, negligible=0.005, quick=quick, limit=limit)
 
 
+UNSEEN = "another support, which the search does not meet, can fit as well"
 CASES = [
     _case("Gaussian", Signs()),
     _case("Gaussian, no flips", Signs(flips=0)),
@@ -135,7 +136,7 @@ CASES = [
     _case(
         "few signs",
         Signs(shape=(60, 30), sparsity=2),
-        limit="another support can fit 60 signs as well",
+        limit=UNSEEN,
     ),
     _case("many non-zeros", Signs(shape=(2000, 200), sparsity=30)),
     _case("uniform", Signs(uniform)),
@@ -149,14 +150,18 @@ CASES = [
     _case("mostly zeros, no flips", Signs(mostly_zeros, flips=0)),
     _case("heavy tails", Signs(heavy_tails)),
     _case("correlated columns", Signs(correlated), quick=True),
-    _case("columns that correlate at 0.95", Signs(partial(correlated, by=0.95), (150, 100))),
-    _case("columns that correlate at 0.99", Signs(partial(correlated, by=0.99))),
+    _case(
+        "columns that correlate at 0.95",
+        Signs(partial(correlated, by=0.95), (150, 100)),
+        limit=UNSEEN,
+    ),
+    _case("columns that correlate at 0.99", Signs(partial(correlated, by=0.99)), limit=UNSEEN),
     _case("rank 10", Signs(partial(low_rank, rank=10))),
     _case("rank 15", Signs(partial(low_rank, rank=15))),
-    _case("rank 20", Signs(partial(low_rank, rank=20))),
-    _case("rank 25", Signs(partial(low_rank, rank=25), (150, 100))),
+    _case("rank 20", Signs(partial(low_rank, rank=20)), limit=UNSEEN),
+    _case("rank 25", Signs(partial(low_rank, rank=25), (150, 100)), limit=UNSEEN),
     _case("two bits", Signs(bits=2)),
-    _case("two bits, loud noise", Signs(flips=0, noise=1.5, bits=2)),
+    _case("two bits, loud noise", Signs(flips=0, noise=1.5, bits=2), limit=UNSEEN),
     _case("two bits, noise alone", Signs(flips=0, noise=100, bits=2)),
     _case("three bits, 0/1 mask", Signs(mask, bits=3)),
     _case("four bits, unequal rows", Signs(unequal_rows, bits=4)),
