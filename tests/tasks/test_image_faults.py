@@ -46,13 +46,13 @@ def test_a_target_that_accelerates_stays_one():
 
 def test_a_weak_target_is_told_from_its_mirror_images_or_flagged():
     rig = Rig(positions=ONE, threshold="zero")
-    targets = [Target(9.17, 6.31, 0, 20), Target(13.47, -4.98, 0, 6)]
-    results = [imaged(rig, targets, seed).result for seed in range(5)]
+    scenes = [[Target(9.17, 6.31, 0, snr), Target(13.47, -4.98, 0, snr / 2)] for snr in (12, 26)]
+    results = [imaged(rig, scene, seed).result for scene in scenes for seed in range(2)]
     is_right = np.array([abs(result.range_bins[1].item() - 13.47) < 0.2 for result in results])
     is_flagged = np.array([result.mirrored[1].item() for result in results])
     assert (is_right | is_flagged).all()
-    assert 3 <= is_right.sum() < 5
-    assert not is_flagged.all()
+    assert (is_right & ~is_flagged)[:2].all()
+    assert is_flagged[2:].all()
 
 
 def test_a_mover_that_the_bits_lose_is_named_and_can_be_kept():

@@ -321,6 +321,8 @@ class Searcher:
             better = trying & (loss < -FINE)
             fit, moved = where(better, rival, fit), moved | better
             doubtful[:, slot] = trying & (loss.abs() < MIRROR_DOUBT)
+        # An echo at the wrong image leaves a misfit, which other targets may be there to explain.
+        doubtful = suspects & doubtful.any(1, keepdim=True)
         fit = replace(fit, doubtful=doubtful).padded(search.used.shape[1])
         return in_groups(fit, moved, lambda some, on: self._settled(some) if on else some), moved
 
