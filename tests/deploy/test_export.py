@@ -13,6 +13,7 @@ from problems import CASES, prepare
 from torch import nn
 
 import unfold
+from unfold.benchmark import counting
 
 OTHERS = ["ros-paper", "ros-search", "rocs-paper", "rocs-doa-paper", "slim-paper", "toybar-paper"]
 QUICK = ("rocs", "slim-fast")
@@ -47,8 +48,12 @@ def test_a_shipped_network_exports(name, suffix, tmp_path):
     example, other = scene.sample(1, 0), scene.sample(1, 1).inputs
     solver = unfold.load(name).adapted(example.setup).cut(1)
     path = unfold.export(solver, example.inputs, tmp_path / f"a{suffix}").path
-    expected = solver(**other)
-    for field, found in run(path, other).items():
+    expected, outputs = solver(**other), run(path, other)
+    if name.startswith("toybar"):  # Its start takes singular vectors by iteration, as on a GPU.
+        np.testing.assert_allclose(outputs["angles"], real(expected.angles), atol=0.1)
+        with counting.as_on_a_device():
+            expected = solver(**other)
+    for field, found in outputs.items():
         wanted = real(getattr(expected, field)).astype(float)
         size = np.abs(np.nan_to_num(wanted, posinf=0)).max(initial=0)
         np.testing.assert_allclose(found, wanted, atol=3e-3 * size, err_msg=field)
