@@ -26,6 +26,7 @@ models:
       - scene=correlated
       - solver.sparsity=4
       - solver.layers=8
+      - tuning.problems=64
       - training.epochs=4
       - training.steps=50
       - training.batch_size=64
@@ -33,6 +34,6 @@ models:
       - training.validation_batch=256
       - classical.iterations=8
       - training.problems=${problems}
-  lista: {train: [solver=lista, training.steps=800, "training.problems=${problems}"]}
-  lista-untied: {train: [solver=lista, solver.tied=false, training.steps=450, "training.problems=${problems}"]}
-  lordnet: {train: [solver=lordnet, training.steps=500, "training.problems=${problems}"]}
+  lista: {train: [solver=lista, training.steps=400, "training.problems=${problems}"]}
+  lista-untied: {train: [solver=lista, solver.tied=false, training.steps=220, "training.problems=${problems}"]}
+  lordnet: {train: [solver=lordnet, training.steps=250, "training.problems=${problems}"]}

@@ -20,7 +20,8 @@ models:
       - solver.sparsity=4
       - solver.layers=8
       - tuned=null
-      - tuning.steps=20
+      - tuning.steps=16
+      - tuning.rounds=0
       - tuning.problems=64
       - training.epochs=3
       - training.steps=40
@@ -29,6 +30,6 @@ models:
       - training.validation_batch=256
       - classical.iterations=8
       - training.problems=${problems}
-  lista: {train: [solver=lista, training.steps=200, "training.problems=${problems}"]}
+  lista: {train: [solver=lista, training.steps=120, "training.problems=${problems}"]}
   lista-untied: null
   lordnet: null
