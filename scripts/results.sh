@@ -19,6 +19,13 @@ depths() {
         scene.shared_matrix=true 'depths=[2,4,8,16]' tuning.steps=30 tuning.problems=48 training.epochs=2 \
         training.validation=480 training.validation_batch=96 output=$out/depths
 }
+# The same for 1bSLIM, on the demo's short records.
+depths-slim() {
+    unfold train solver=slim-paper scene=five-tones scene.five_tones=false scene.samples=64 scene.oversample=3 \
+        'scene.targets=[2,5]' scene.off_grid=0.0 'scene.snr=[5,25]' 'depths=[2,4,8,16]' tuning.rounds=0 \
+        training.epochs=4 training.steps=60 training.batch_size=16 training.validation=384 \
+        training.validation_batch=48 output=$out/depths-slim
+}
 
 # The general networks on the papers' scenes.
 rung() { compare "ladder-$1" "solver=$1" models.classical-cut=null "${@:2}"; }
@@ -186,6 +193,6 @@ site() {
 if [ $# -eq 0 ]; then
     set -- papers ladder-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
         learning ablations indoor-ramps directions refined-directions bits images ranges correlated threshold \
-        ros-figures depths rivals-{sparse,directions,magnitudes}
+        ros-figures depths depths-slim rivals-{sparse,directions,magnitudes}
 fi
 for section in "$@"; do $section; done
