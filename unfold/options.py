@@ -57,7 +57,7 @@ class VariableOptions(TextOptions):
         "The converter's, from 1 to 4, or those of each channel.", BITS, "N[,...]"
     )
     coding: Literal["offset", "twos", "sign-magnitude"] | None = option(
-        "How packed samples of several bits give their levels."
+        "How packed bits, or codes that count from 0, give their levels."
     )
 
 
@@ -130,7 +130,9 @@ class SignOptions(VariableOptions):
         default=False,
     )
     step: float | None = option(
-        "The distance between its edges, in the unit of the samples or the threshold.", POSITIVE
+        "The distance between its edges, of which the middle one is at zero, in the unit of the "
+        "samples or the threshold.",
+        POSITIVE,
     )
     edges: Sequence[float] | None = option("Its edges, if they are not even.", RISING, "EDGE,...")
     unsigned: Literal["wrap", "offset", "keep"] | None = option(

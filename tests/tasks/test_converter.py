@@ -67,6 +67,48 @@ def test_values_that_are_not_the_stated_levels_are_shown(values, shown):
         converted(values, bits=2)
 
 
+CODINGS = {"offset": [0, 1, 2, 3], "twos": [2, 3, 0, 1], "sign-magnitude": [3, 2, 0, 1]}
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_codes_are_read_in_their_coding_and_a_wrong_one_is_noted(coding):
+    places = codes(NOISE, 2, 1).astype(int)
+    stored = np.array(CODINGS[coding])[places]
+    chunk, notes = converted(stored, bits=2, coding=coding)
+    np.testing.assert_array_equal(chunk.y, 2 * places - 3)
+    assert "coding" not in notes
+    assert ("`coding=`" in converted(stored)[1]) == (coding != "offset")
+
+
+def test_each_task_takes_the_coding_of_an_array():
+    rng = np.random.default_rng(0)
+
+    def twos(values):
+        return (codes(values, 2, 0.7) + 2) % 4
+
+    y, matrix = snapshots(rng), rng.standard_normal((200, 20))
+    answer = unfold.doa(twos(y.real) + 1j * twos(y.imag), bits=2, coding="twos")
+    assert answer.to_dict()["angles"] == pytest.approx([15], abs=0.3)
+    answer = unfold.recover(twos(matrix[:, 3]), matrix, sparsity=1, bits=2, coding="twos")
+    assert answer.result.x[3] == pytest.approx(1)
+    with pytest.raises(unfold.InputError, match="codes 0 to 3"):
+        unfold.doa(y, bits=2, coding="twos")
+
+
+def test_a_converter_that_rounds_is_noted_unless_its_edges_are_given():
+    rounded = np.round(NOISE / 0.5).clip(-4, 3)
+    assert "rounds" in converted(rounded, bits=3, step=0.5)[1]
+    assert "rounds" not in converted(rounded, edges=np.arange(-3.5, 3) * 0.5)[1]
+    assert "rounds" not in converted(codes(NOISE, 3, 0.5), bits=3, step=0.5)[1]
+
+
+def test_a_channel_of_signs_among_finer_ones_is_noted():
+    stored = 2 * codes(NOISE, 4, 0.3) - 15
+    assert "two levels" not in converted(stored)[1]
+    stored[:, 0] = np.sign(stored[:, 0])
+    assert "two levels" in converted(stored)[1]
+
+
 def snapshots(rng, angle=15.0, count=128):
     wave = unfold.ULA(16).steering([angle]).numpy() * np.exp(2j * np.pi * rng.random(count))
     return wave + 0.3 * complex_normal(wave.shape, rng)

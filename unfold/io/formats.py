@@ -72,8 +72,6 @@ def require_consistent(options: FileOptions, more: Sequence[Path] = ()) -> None:
     """Refuse an option of one layout beside another layout."""
     if (more or options.channels) and not options.raw:
         raise InputError("several files, and `channels=`, are for headerless samples; give `raw=`")
-    if options.coding and not options.packed:
-        raise InputError("`coding=` is for `packed=` samples; omit it")
 
 
 @contextmanager

@@ -67,13 +67,18 @@ def unpacked(data: np.ndarray, span: range, options: VariableOptions) -> np.ndar
         return stream.astype(np.float32)
     weights = 2 ** np.arange(bits)
     codes = stream.reshape(-1, bits) @ (weights[::-1] if options.bit_order == "big" else weights)
+    return levels_by_code(bits, str(options.coding))[codes]
+
+
+def levels_by_code(bits: int, coding: str) -> np.ndarray:
+    """The level, ±1, ±3, ..., that each of the codes 0, 1, ... stands for."""
     positive = np.arange(1, 2**bits, 2, dtype=np.float32)
     levels = {
         "offset": [-positive[::-1], positive],
         "twos": [positive, -positive[::-1]],
         "sign-magnitude": [positive, -positive],
     }
-    return np.concatenate(levels[str(options.coding)])[codes]
+    return np.concatenate(levels[coding])
 
 
 def sample_type(name: str) -> tuple[np.dtype, bool]:

@@ -37,6 +37,7 @@ class Converter:
     bits: int | Sequence[int] | None = None
     step: float | None = None
     edges: Sequence[float] | None = None
+    coding: str | None = None
     alphabets: dict[int, np.ndarray] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -52,10 +53,15 @@ class Converter:
             bits=options.bits,
             step=options.step,
             edges=options.edges,
+            coding=None if options.packed else options.coding,
         )
 
     def signs(self, chunk: Chunk, tell: Tell) -> Chunk:
         """The frames as ±1, or as the levels ±1, ±3, ... with their ``edges``."""
+        if self.coding:
+            if not isinstance(self.bits, int):
+                raise InputError("`coding=` needs one number of `bits=` for all channels")
+            chunk = chunk._replace(y=levels.decoded(chunk.y, self.bits, self.coding))
         if (signs := as_signs(chunk.y)) is not None:
             if self.quantize:
                 tell("the data are one-bit already, so `quantize=True` changes nothing")
@@ -100,6 +106,9 @@ class Converter:
             if each not in self.alphabets:
                 self.alphabets[each] = levels.alphabet_of(stored, each)
             y[:, bits == each] = levels.as_levels(stored, self.alphabets[each])
+            if each > 1:
+                is_centred = self.edges is None and not np.any(chunk.threshold)
+                levels.check_counts(y[:, bits == each], each, is_centred, tell)
         return chunk._replace(y=y)
 
     def _recognise(self, chunk: Chunk, tell: Tell) -> None:
@@ -117,6 +126,9 @@ class Converter:
             f"the values are taken as the {len(alphabet)} levels of a {bits}-bit converter, from "
             f"{alphabet[0]:g} to {alphabet[-1]:g}; `bits=` says otherwise"
         )
+        for channel in range(chunk.y.shape[1]):
+            if bits > 2 and len(np.unique(split_parts(chunk.y[:, channel]))) == 2:
+                tell("a channel holds only two levels; if it has one bit, list each one's `bits=`")
 
     def _with_edges(self, chunk: Chunk, tell: Tell) -> Chunk:
         """Stored levels with their edges: as stated, or else at each frame's most likely step."""

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from unfold.errors import InputError
+from unfold.errors import InputError, Tell
 from unfold.io.bits import join_parts, split_parts
+from unfold.io.raw import levels_by_code
 from unfold.numerics import probit
 from unfold.physics.arrays import HOST
 from unfold.physics.quantizers import BEST_STEPS, Quantizer, intervals
@@ -16,6 +17,8 @@ RECOGNISED_BITS = (2, 3, 4)
 MOST_SHOWN = 18
 # A step is estimated from about this many values, and within these powers of e of the usual.
 MOST_VALUES, WIDEST_SEARCH = 2**14, 3.0
+# Counts of levels, and their mean, must differ by this many standard errors to get a note.
+SIGNIFICANT = 4
 
 
 def recognised(values: np.ndarray) -> np.ndarray | None:
@@ -63,6 +66,38 @@ def as_levels(values: np.ndarray, alphabet: np.ndarray) -> np.ndarray:
     if not _are_among(seen := np.unique(parts), alphabet):
         raise _refusal(seen, len(alphabet).bit_length() - 1)
     return join_parts((2 * _places(parts, alphabet) + 1 - len(alphabet)).astype(np.float32))
+
+
+def decoded(values: np.ndarray, bits: int, coding: str) -> np.ndarray:
+    """±1, ±3 and so on for codes that count from 0."""
+    parts = split_parts(values)
+    if not np.isin(parts, np.arange(2**bits)).all():
+        raise InputError(
+            f"`coding=` is for the codes 0 to {2**bits - 1}, and the capture holds values from "
+            f"{parts.min():.4g} to {parts.max():.4g}; correct `bits=`, or omit `coding=`"
+        )
+    return join_parts(levels_by_code(bits, coding)[parts.astype(int)])
+
+
+def check_counts(levels: np.ndarray, bits: int, is_centred: bool, tell: Tell) -> None:
+    """Say if ``levels`` are not spread as noise is, with one hump around zero.
+
+    Args:
+        is_centred: Whether no threshold or stated edges may have moved that hump.
+    """
+    parts = split_parts(levels).ravel()
+    counts = np.bincount(_places(parts, _odd(bits)), minlength=2**bits)
+    rims = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    if (rims - counts > SIGNIFICANT * np.sqrt(rims + counts)).any():
+        tell(
+            "inner levels are rarer than outer ones. Unless the converter is overdriven or a tone "
+            "dominates, the codes are read in the wrong order; check `coding=`"
+        )
+    elif is_centred and max(0.5, SIGNIFICANT * parts.std() / parts.size**0.5) < parts.mean() < 1.5:
+        tell(
+            "the levels' mean is about half a step, as it is if the converter rounds and so has no "
+            "edge at zero. That acts as a constant signal, unless you give its `edges=`"
+        )
 
 
 def _odd(bits: int) -> np.ndarray:

@@ -20,7 +20,7 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 Source = Paths | Capture | checks.Data
 
 # The keywords that only a file can use, as they say how its bytes are laid out.
-FORMAT = ("raw", "channels", "packed", "bit_order", "coding", "cfg", "board", "iq_order")
+FORMAT = ("raw", "channels", "packed", "bit_order", "cfg", "board", "iq_order")
 FOR_RANGES = vars(LogOptions()).keys()
 
 
@@ -39,8 +39,10 @@ def read(source: Source, options: ReadOptions) -> Capture:
     paths = paths_of(source)
     if _is_ranges(source, options):
         return _only_ranges(source, options)
-    if options.bits and not options.packed:
-        raise InputError("here `bits=` is for `packed=` samples; give it to the task instead")
+    if not options.packed and (stray := options.given() & {"bits", "coding"}):
+        raise InputError(
+            f"here `{min(stray)}=` is for `packed=` samples; give it to the task instead"
+        )
     if not paths:
         return samples_of(source, options)
     contents = formats.open_file(paths[0], paths[1:], options, iq=options.iq in (None, True))

@@ -86,6 +86,7 @@ def _resolve(capture: Capture, options: RecoverOptions, is_batch: bool) -> Recov
         bits=options.bits,
         step=options.step,
         edges=options.edges,
+        coding=None if options.packed else options.coding,
     )
     frames = Selection.of(capture, framed, options, converter)
     if frames.channels != len(whole):
