@@ -92,11 +92,13 @@ REAL = {
     "order": lambda x: [*x.sort(0, True), *x.min(1), torch.searchsorted(x[0].sort().values, x)],
     "indices": lambda x: [x[:, x.argmax(0) - 4], x[x.argmin(0), x.argmax(1)], x.roll(1, 0)],
     "whole numbers": lambda x: [(5 * x).long() // 2, (5 * x).long() % 3, (x > 0).any(0), x.var(1)],
+    "one row": lambda x: [nn.functional.linear(x[0], SWAP, x[1]), x[0] @ x],
     "zero pivots": lambda x: [(SWAP * x).inverse(), torch.linalg.solve(x + 3 * SWAP, x[0])],
 }
 COMPLEX = {
     "arithmetic": lambda z: [(1j - z) * z.conj() / (z + 3), z.exp() ** 3, z.angle(), z.sgn()],
     "moving": lambda z: [z.scatter(1, z.real.argmax(1, True), z.flip(0)), in_place(z)],
+    "one complex row": lambda z: z[0] @ z,
     "matrices": lambda z: [z.inverse(), torch.linalg.cholesky(z @ z.mH + torch.eye(4))],
     "transforms": lambda z: [
         torch.fft.fft2(z, (5, 8), norm="ortho"),

@@ -65,6 +65,9 @@ class _InPairs(fx.Interpreter):
         args, kwargs = self.fetch_args_kwargs_from_env(node)
         if operation.overloadpacket in (torch.ops.aten.view, torch.ops.aten._unsafe_view):
             operation = torch.ops.aten.reshape.default  # The strides are not those of the trace.
+        elif torch.Tag.inplace_view in operation.tags:  # A vector's product ends in squeeze_.
+            view = getattr(torch.ops.aten, operation.overloadpacket.__name__.removesuffix("_"))
+            operation = getattr(view, operation._overloadname)
         if not varies(args, kwargs) and not any(
             isinstance(a, pairs.Pair) for a in tree_leaves(args)
         ):
