@@ -69,12 +69,5 @@ scenes:
     weaker: 10
     snr: [-3, 20]
   - {<<: *plane, sensors: [3, 12], snapshots: [32, 512], sources: [0, 2], weaker: 3, gain_error: [0, 1], phase_error: [0, 8]}
-  # Without a threshold, the signs of one strong source hold its harmonics.
-  - &bare {<<: *ideal, sensors: [12, 80], snapshots: [32, 192], sources: [1, 2], snr: [0, 20], threshold: zero}
-  - {<<: *bare, sources: 1, snr: [3, 14]}
-  # A constant modulus, short records, and loud noise.
-  - {<<: *ideal, coherent: 0, sources: [2, 4], snr: [3, 16], waveform: carrier}
-  - {<<: *ideal, sensors: [16, 48], snapshots: [6, 24], coherent: 0.2, sources: [1, 3], snr: [0, 12]}
-  - {<<: *ideal, coherent: 0.3, sources: [2, 4], snr: [-6, 4], waveform: gaussian}
   # The first kind again, where the signs are nearly free of noise.
   - {<<: *ideal, sensors: [40, 80], sources: [2, 4], snr: [8, 22]}
