@@ -16,7 +16,8 @@ import numpy as np
 import pytest
 
 import unfold
-from unfold.io import pipes
+from unfold.io import pipes, range_streams
+from unfold.options import LogOptions
 
 SENSORS, SNAPSHOTS, ANGLES = 4, 64, [-40, -10, 20, 50, 5]
 RAW = {"raw": "cu8", "channels": SENSORS, "snapshots": SNAPSHOTS, "quantize": True}
@@ -113,6 +114,39 @@ def test_a_fix_is_answered_when_the_next_begins(pipe):
     np.testing.assert_allclose([a.result.position.numpy() for a in found], PLACES, atol=0.03)
     assert [answer.to_dict()["fix"] for answer in found] == list(map(str, range(40)))
     assert any("ends within a line" in note for note in found[-1].notes)
+
+
+def located(lines, size):
+    """The positions from a stream whose bytes come ``size`` at a time, and its notes."""
+    data = b"fix,tag,range,x,y\n" + b"".join(lines)
+    blocks = [data[at : at + size] for at in range(0, len(data), size)]
+    pipe, notes = SimpleNamespace(blocks=lambda *_: blocks), []
+    captures = range_streams.captures(pipe, LogOptions(), notes.append)
+    fixes = sorted((fix for each in captures for fix in each.fixes), key=lambda fix: fix.lines[0])
+    return [(fix.label, fix.tag, fix.ranges.ravel().tolist()) for fix in fixes], " ".join(notes)
+
+
+@pytest.mark.parametrize("size", [15, 10**4])
+def test_a_counter_may_wrap_and_each_tag_may_have_its_own(size, tmp_path):
+    turns = [(n, tag, (n + shift) % 3) for n in range(6) for tag, shift in (("a", 0), ("b", 1))]
+    lines = [
+        f"{label},{tag},{n + 5},{x},{x * x}\n".encode()
+        for turn in range(6)
+        for x in range(3)
+        for n, tag, label in turns[2 * turn : 2 * turn + 2]
+    ]
+    assert located(lines, size)[0] == [(str(label), tag, [n + 5] * 3) for n, tag, label in turns]
+    (path := tmp_path / "log.csv").write_bytes(b"fix,tag,range,x,y\n" + b"".join(lines))
+    assert "counter wraps" in " ".join(unfold.locate(path, refine=False).notes)
+
+
+@pytest.mark.parametrize("size", [15, 10**4])
+@pytest.mark.parametrize("noise", [b"ERR rx timeout\n", b"3,a,5,\xff?,1\n"])
+def test_a_line_of_noise_is_left_out(size, noise):
+    lines = [f"{n},a,{n + 5},{x},{x * x}\n".encode() for n in range(6) for x in range(3)]
+    found, notes = located([*lines[:10], noise, *lines[10:]], size)
+    assert found == located(lines, size)[0]
+    assert "line 12 " in notes
 
 
 def test_any_line_ending_serves_even_if_it_comes_apart():

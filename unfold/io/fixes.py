@@ -48,12 +48,27 @@ class Fix:
         return max(len({p.tobytes() for p in (*self.transmitters[heard.any(1)], *back)}), 1)
 
 
-def fixes(log: Rows, window: float | None, tell: Tell) -> Iterator[Fix]:
-    """Group each tag's rows by fix, by windows of ``window`` seconds, or by rounds."""
+def fixes(log: Rows, window: float | None, tell: Tell, in_turn: bool = False) -> Iterator[Fix]:
+    """Group each tag's rows by fix, by windows of ``window`` seconds, or by rounds.
+
+    With ``in_turn``, a fix ends when its tag's next begins, so a label that returns is a new fix.
+    """
     values = log.values
     tags, tag_numbers = _numbered(values.get("tag", np.zeros(len(values["ranges"]))))
     labels, label_numbers = _numbered(_labels(log, window, tag_numbers, tell))
-    groups = _groups(label_numbers * len(tags) + tag_numbers)
+    numbers = label_numbers * len(tags) + tag_numbers
+    if in_turn:
+        numbers = _turns(label_numbers, tag_numbers)
+    elif "fix" in values and window is None:
+        places = np.hstack([values[n] for n in ("transmitters", "receivers") if n in values])
+        once = np.c_[numbers, places]
+        again = np.c_[once, _turns(label_numbers, tag_numbers)]
+        if len(np.unique(again, axis=0)) > len(np.unique(once, axis=0)):
+            tell(
+                "a fix's number returns later with the same stations, and all its rows are one "
+                "fix; if a counter wraps, use `window=`, or read the log as a stream"
+            )
+    groups = _groups(numbers)
     groups.sort(key=lambda rows: rows[0])
     if "time" in values:
         groups.sort(key=lambda rows: labels[label_numbers[rows[0]]])
@@ -94,6 +109,13 @@ def _groups(numbers: np.ndarray) -> list[np.ndarray]:
     """The rows that have each number, in their order."""
     order = numbers.argsort(kind="stable")
     return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+
+
+def _turns(labels: np.ndarray, tags: np.ndarray) -> np.ndarray:
+    """A number for each row, which changes whenever its tag's label does."""
+    order, turns = tags.argsort(kind="stable"), np.zeros(len(tags), int)
+    turns[order[1:]] = np.cumsum((np.diff(labels[order]) != 0) | (np.diff(tags[order]) != 0))
+    return turns
 
 
 def _labels(log: Rows, window: float | None, tags: np.ndarray, tell: Tell) -> np.ndarray:
