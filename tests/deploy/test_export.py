@@ -93,6 +93,7 @@ REAL = {
     "indices": lambda x: [x[:, x.argmax(0) - 4], x[x.argmin(0), x.argmax(1)], x.roll(1, 0)],
     "whole numbers": lambda x: [(5 * x).long() // 2, (5 * x).long() % 3, (x > 0).any(0), x.var(1)],
     "one row": lambda x: [nn.functional.linear(x[0], SWAP, x[1]), x[0] @ x],
+    "one number": lambda x: x[0].argmax(),
     "zero pivots": lambda x: [(SWAP * x).inverse(), torch.linalg.solve(x + 3 * SWAP, x[0])],
 }
 COMPLEX = {

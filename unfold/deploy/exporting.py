@@ -158,7 +158,7 @@ class _WithRealTensors(nn.Module):
 
     def forward(self, **inputs: Tensor) -> Fields:
         inputs |= {name: torch.view_as_complex(inputs[name]) for name in self.complex_inputs}
-        fields = named_fields(self.model, self.model(**inputs))
+        fields = named_fields(self.model, self.model(**inputs), axes=0)
         return _as_real({n: value for n, value in fields.items() if isinstance(value, Tensor)})
 
 

@@ -80,11 +80,14 @@ class Plain(Solver[Any, Any, Any]):
         return result
 
 
-def named_fields(module: nn.Module, returned: Any) -> Mapping[str, Any]:
-    """The fields of the dictionary, named tuple or dataclass that a ``module`` returned."""
+def named_fields(module: nn.Module, returned: Any, axes: int = 1) -> Mapping[str, Any]:
+    """The fields of the dictionary, named tuple or dataclass that a ``module`` returned.
+
+    One must be a tensor with at least so many ``axes``.
+    """
     fields = returned._asdict() if hasattr(returned, "_asdict") else returned
     fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
-    if not any(isinstance(value, Tensor) and value.ndim for value in fields.values()):
+    if not any(isinstance(value, Tensor) and value.ndim >= axes for value in fields.values()):
         raise InputError(
             f"{type(module).__name__}.forward gave a {type(returned).__name__} with no named "
             'tensor; return a dictionary of what the loss and the metrics read, such as {"x": x}'
