@@ -82,7 +82,10 @@ def momentum_weight(index: int) -> float:
 
 
 def objective(problem: MagnitudeProblem, signals: Tensor) -> tuple[Tensor, Tensor]:
-    """(23) for each start, as ``(B, starts)``, and the residuals ``|Ã S| - Y``."""
+    """(23) for each start, as ``(B, starts)``, and the residuals ``|Ã S| - Y``.
+
+    The paper leaves the absolute value out by mistake.
+    """
     residual = magnitudes(problem.atoms.times(signals)) - problem.y[:, :, None]
     penalty = problem.rho[:, 0] * row_norms(signals).sum(1)
     return residual.square().sum((1, 3)) + penalty, residual
