@@ -42,7 +42,7 @@ USUAL = {
     "lp": ("C6", "<"),
     "balancing": ("C8", ">"),
 }
-COLOURS = ("C2", "C3", "C5", "C6", "C8", "C9", "navy", "olive", "teal", "indigo", "maroon")
+COLOURS = ("C2", "C3", "C5", "C6", "C8", "C4", "navy", "olive", "teal", "indigo", "maroon")
 MARKERS = "os^Dv<>pP*Xh"
 # The forms of one algorithm share its colour and marker, and differ in their lines.
 FORMS = {"-classical": "--", "-tuned": "-.", "-unfolded": "-"}
