@@ -35,6 +35,7 @@ def compare(cfg: DictConfig, overrides: Sequence[str] = ()) -> list[monte_carlo.
     inputs = arguments["scene"].files_read()
     files = [check_destination(folder / name, monte_carlo.SUFFIXES, inputs) for name in names]
     shown = settings.overridden(cfg, overrides) | {"solver": cfg.name}
+    note(f"scoring {', '.join(arguments['models'])} on {cfg.trials} problems, into {folder}")
     outcome = monte_carlo.compare(
         **arguments,
         budgets=settings.plain(cfg.budgets),

@@ -83,7 +83,7 @@ def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Path:
         print(f"\nOn {cfg.training.validation} validation problems:\n\n{run.table()}\n")
         print(f"{run.verdict}\n")
         if run.outside:
-            heading = f"Beyond the training range, the {list(run.rows[0])[1]} of fewer problems"
+            heading = f"Beyond the training range ({list(run.rows[0])[1]}, on fewer problems)"
             print(f"{heading}:\n\n{tables.markdown(run.outside)}\n")
         print(f"Model:  {run.folder / 'model.json'}")
         print(f"Plot:   {run.folder / 'comparison.png'}")

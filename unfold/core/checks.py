@@ -165,7 +165,7 @@ def device(name: str) -> torch.device:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).strip().partition("\n")[0].rstrip(".")
-        fix = _cuda_fix() if str(name).startswith("cuda") else "Use cpu"
+        fix = _cuda_fix() if str(name).startswith("cuda") else "Use cpu, or cuda for a GPU"
         raise InputError(f"device {name!r} is not available here: {reason}. {fix}") from None
 
 

@@ -252,7 +252,10 @@ def _runs(name: str, model: Any) -> list[AnySolver]:
     if isinstance(model, list | tuple) and model:
         return [as_solver(each, f"each seed of the model {name}") for each in model]
     if not callable(model) or isinstance(model, type):
-        raise InputError(f"the model {name} must be a solver, a module or a bound, got {model!r}")
+        raise InputError(
+            f"the model {name} must be a solver, a module or a bound, such as a run's .model; "
+            f"got {model!r}"
+        )
     return [as_solver(model)] if isinstance(model, nn.Module) else []
 
 

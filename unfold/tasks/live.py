@@ -41,7 +41,8 @@ def stream(task: Callable[..., Answer[Any]], source: Any, **keywords: Any) -> It
     """
     name = getattr(task, "__name__", None)
     if name not in TASKS:
-        raise InputError(f"a stream is for {', '.join(TASKS)}; save it as a file for {name}")
+        fix = f"save it as a file for {name}" if name else "pass the function, as in unfold.doa"
+        raise InputError(f"a stream is for {', '.join(TASKS)}; {fix}")
     options, notes = OF_TASK[name](**keywords), _Notes()
     if unusable := options.given() & {"frame", "band", "variable", "cfg", "board", "iq_order"}:
         raise InputError(f"`{min(unusable)}=` is for a file, and this is a stream")

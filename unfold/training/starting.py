@@ -79,7 +79,8 @@ class Plan:
                 twin = plain_twin(network) if moves_start else None
             if tuned and rival is None and twin is None:
                 caller.note(
-                    "no hand-tuned model has this form and depth; tuned=fit searches for one"
+                    "no hand-tuned model has this form and depth; tuned=fit searches for one, in "
+                    "a longer run or with tuning.steps"
                 )
         owns_rival = not is_given and (twin is not None or "tuned" in saved)
         return cls(budget, rival, twin, moves_start, owns_rival, bool(tuned), saved)
