@@ -103,6 +103,13 @@ def test_a_header_says_which_columns_are_i_and_q(names):
     assert "interleaved" in unfold.read("a.csv").notes[0]
 
 
+@pytest.mark.parametrize(("numbers", "is_noted"), [((8, 9, 10, 11), False), ((1, 10, 2, 3), True)])
+def test_channels_that_are_numbered_out_of_order_get_a_note(numbers, is_noted):
+    header = ",".join(f"I{n},Q{n}" for n in numbers)
+    np.savetxt("a.csv", SAMPLES.view(float), delimiter=",", header=header, comments="")
+    assert ("their numbers" in str(unfold.read("a.csv", interleaved=True).notes)) == is_noted
+
+
 @pytest.mark.parametrize("header", ["pos_y,pos_x", "Y position,X position", "north,east"])
 def test_a_header_says_which_column_is_x(header):
     places = np.array([[0, 0], [0.4, 0], [0.1, 0.3], [0.5, 0.6]])

@@ -204,11 +204,14 @@ def _table(path: Path, options: FileOptions) -> Contents:
     """A table's numbers. Columns that its header calls I and Q are interleaved accordingly."""
     table, notes = text.read(path, options.encoding), list[str]()
     values = table.matrix(notes.append)
-    order = _iq_order((table.header or [])[-values.shape[1] :])
+    order = _iq_order(header := (table.header or [])[-values.shape[1] :])
     if order and (options.interleaved or len(order) == 2):
         values = values[:, order]
         if order != sorted(order):
             notes.append(f"I and Q are paired as the header of {path} names them")
+        numbers = [[*map(int, re.findall(r"\d+", header[index]))] for index in order[::2]]
+        if numbers != sorted(numbers):
+            notes.append("the channels are in the order of their columns, not of their numbers")
     elif order:
         notes.append(f"the header of {path} names I and Q; `interleaved=True` pairs them")
     return Contents({"table": Variable.of(values)}, notes=notes)
