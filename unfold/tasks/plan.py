@@ -101,10 +101,12 @@ def _as_the_file_says(converter: Converter, contents: Contents) -> Converter:
     if (number := bits.whole().item()) not in (2, 3, 4):
         return converter
     if converter.step is None and converter.edges is None:
-        step, edges = contents.find("step"), contents.find("edges")
-        said = SignOptions(
-            step=step and step.whole().squeeze(), edges=edges and edges.whole().ravel().tolist()
-        )
+        stored: dict[str, Any] = {}
+        if step := contents.find("step"):
+            stored["step"] = step.whole().squeeze()
+        if edges := contents.find("edges"):
+            stored["edges"] = edges.whole().ravel().tolist()
+        said = SignOptions(**stored)
         converter = replace(converter, step=said.step, edges=said.edges)
     return replace(converter, bits=converter.bits or int(number))
 

@@ -84,7 +84,7 @@ def local_floors(radar: Radar, summed: Tensor, antennas: int, dopplers: Tensor) 
     """
     if not isinstance(radar, PMCW):
         return torch.ones_like(dopplers)
-    rows = (dopplers * radar.oversample[1]).round().long() % summed.shape[1]
+    rows = (dopplers * (summed.shape[1] / radar.chirps)).round().long() % summed.shape[1]
     medians = summed.sort(2).values[..., summed.shape[2] // 2].gather(1, rows)
     excess = medians - (antennas - 1 + math.log(2))  # less the median of the noise
     error = math.sqrt(antennas * radar.range_resolution / radar.samples)

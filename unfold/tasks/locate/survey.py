@@ -97,10 +97,10 @@ def survey(
                 f"{mistake}"
             )
             return Survey(fits_nothing=True)
-    if is_long and (least := log.level_with_own_offsets(noise)) is not None:
+    if is_long and (rest := log.level_with_own_offsets(noise)) is not None:
         notes.add(
             "each fix has an offset of its own, as pseudoranges and time differences do: with it "
-            f"the residual falls from {noise:.3g} to {least:.3g}. `locate` needs true ranges"
+            f"the residual falls from {noise:.3g} to {rest:.3g}. `locate` needs true ranges"
         )
         return Survey(fits_nothing=True)
     if is_suspicious:
