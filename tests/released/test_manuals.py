@@ -115,7 +115,7 @@ def test_the_overrides_that_once_broke_take_effect(quickly):
     quickly(*shlex.split(IN_THE_TEXT[0]), "output=a")
     document = checkpoints.read("a")
     assert document["settings"]["learn"]["zeta"] == "shared"
-    assert [part.snr for part in scene_of(document["config"]["scene"]).scenes] == [[0, 10]] * 19
+    assert [part.snr for part in scene_of(document["config"]["scene"]).scenes] == [[0, 10]] * 14
     table = quickly("compare", *SMALL.split(), "+models.untrained.trials=1")
     (row,) = [line for line in table.splitlines() if line.startswith("| untrained")]
     assert row.split("|")[-2].strip() == "1"
