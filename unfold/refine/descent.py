@@ -10,7 +10,7 @@ from unfold.core.loop import until_done
 from unfold.refine.groups import replaced
 
 Fit = TypeVar("Fit")
-HALVINGS = 8
+HALVINGS = 12
 # A step is long enough once it gains this share of what its slope promises.
 SUFFICIENT = 0.2
 
