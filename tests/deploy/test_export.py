@@ -13,6 +13,7 @@ from problems import CASES, prepare
 from torch import nn
 
 import unfold
+from unfold.benchmark import counting
 
 OTHERS = ["ros-paper", "ros-search", "rocs-paper", "rocs-doa-paper", "slim-paper", "toybar-paper"]
 QUICK = ("rocs", "slim-fast")
@@ -44,28 +45,18 @@ def run(path, inputs):
 )
 def test_a_shipped_network_exports(name, suffix, tmp_path):
     scene = CASES[name.removesuffix("-paper").removesuffix("-search")][0]
-    settings = {}
-    if name.startswith("toybar"):
-        # Magnitudes do not say which of just two sources is the stronger, so rounding would.
-        scene, settings = unfold.scenes.MagnitudeScene(angles=(-30, -10, 50)), {"starts": 2}
     example, other = scene.sample(1, 0), scene.sample(1, 1).inputs
-    solver = unfold.load(name, **settings).adapted(example.setup).cut(1)
+    solver = unfold.load(name).adapted(example.setup).cut(1)
     path = unfold.export(solver, example.inputs, tmp_path / f"a{suffix}").path
-    expected = solver(**other)
-    for field, found in run(path, other).items():
+    expected, outputs = solver(**other), run(path, other)
+    if name.startswith("toybar"):  # Its start takes singular vectors by iteration, as on a GPU.
+        np.testing.assert_allclose(outputs["angles"], real(expected.angles), atol=0.1)
+        with counting.as_on_a_device():
+            expected = solver(**other)
+    for field, found in outputs.items():
         wanted = real(getattr(expected, field)).astype(float)
         size = np.abs(np.nan_to_num(wanted, posinf=0)).max(initial=0)
         np.testing.assert_allclose(found, wanted, atol=3e-3 * size, err_msg=field)
-
-
-@slow
-def test_toybar_with_all_its_starts_mostly_gives_the_same_angles(tmp_path):
-    scene = CASES["toybar"][0]
-    example, *others = (scene.sample(1, seed) for seed in range(11))
-    solver = unfold.load("toybar").adapted(example.setup).cut(1)
-    path = unfold.export(solver, example.inputs, tmp_path / "a.onnx").path
-    pairs = [(run(path, b.inputs)["angles"], real(solver(**b.inputs).angles)) for b in others]
-    assert sum(np.allclose(*pair, atol=0.01, equal_nan=True) for pair in pairs) >= 9
 
 
 class Own(nn.Module):

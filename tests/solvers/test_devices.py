@@ -55,13 +55,7 @@ def test_solvers_losses_and_refinements_make_no_tensor_without_a_device(name, ki
     call = whole_pass(name, kind)
     result = elsewhere(call)
     assert {value.device.type for value in tensors(result).values()} == {"cpu"}
-    if (name, kind) == ("toybar", "trained"):
-        # Magnitudes leave ties between waveforms. Rounding decides them, within the error bars.
-        usual = call()
-        assert result.count.equal(usual.count)
-        assert not ((result.angles - usual.angles).abs() > result.angle_std).any()
-    else:
-        assert_same(result, call(), 1e-4)
+    assert_same(result, call(), 1e-4)
 
 
 @every

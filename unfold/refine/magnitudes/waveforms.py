@@ -22,8 +22,8 @@ def retrieve_waveforms(
     Snapshots are independent here, so each takes its own best. ``incumbent`` is one more start.
     """
     count, snapshots = steering.shape[2], y.shape[2]
-    starts = table(_random_phases, count, tries, like=y)
-    starts = starts[None, :, :, None].expand(len(y), -1, -1, snapshots)
+    starts = table(_random_phases, count, tries, like=y) * _start_moduli(steering)[:, :, None]
+    starts = starts[..., None].expand(-1, -1, -1, snapshots)
     if incumbent is not None:
         starts = torch.cat([starts, incumbent[:, :, None]], 2)
     waveforms, targets = starts.flatten(2), y.repeat(1, 1, starts.shape[2])
@@ -44,6 +44,17 @@ def pseudo_inverse(steering: Tensor) -> Tensor:
 def with_magnitudes(field: Tensor, y: Tensor) -> Tensor:
     """The magnitudes ``y`` with the phases of ``field``, as in (32)."""
     return field * (y / magnitudes(field))
+
+
+def _start_moduli(steering: Tensor) -> Tensor:
+    """``(B, K)``: ones, but a little less for the second of just two sources.
+
+    Two waveforms give the same magnitudes when swapped and conjugated. Equal moduli lie on the
+    saddle between those two answers, which only rounding would leave.
+    """
+    used = (steering[:, 0].abs() > 0).long()
+    second_of_two = (used.cumsum(1) == 2) & (used.sum(1, keepdim=True) == 2)
+    return 1 - 0.1 * second_of_two.to(steering.real.dtype)
 
 
 def _random_phases(count: int, tries: int) -> np.ndarray:
