@@ -5,7 +5,7 @@ solver:
   _target_: unfold.ROCS
   sparsity: 5
   preset: paper
-  layers: 6
+  layers: 10
   learn: {step: adaptive, slope: adaptive}
 loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true, floor: 0.01}
 metrics: {_target_: unfold.evaluation.metrics.sparse_metrics, _partial_: true}
