@@ -6,7 +6,7 @@ solver:
   radar: {_target_: unfold.LFMCW, samples: 1024, oversample: 5}
   variant: slim
   preset: classical
-  layers: 12
+  layers: 16
   learn: {relaxation: adaptive, gain: adaptive, exponent: adaptive, epsilon: adaptive}
 loss: {_target_: unfold.training.losses.image_loss, _partial_: true, headline_weight: 2.0}
 metrics: {_target_: unfold.evaluation.image_metrics.image_metrics, _partial_: true}

@@ -17,3 +17,5 @@ scenes:
   - {<<: *paper, samples: 256, off_grid: 0.2, snr: [5, 24]}
   - {<<: *paper, samples: [64, 128]}
   - {<<: *paper, waveform: pmcw, samples: 15, chirps: 16, oversample: 3, targets: [4, 12], pairs: 0.0, varies: chirp, snr: [10, 20]}
+  - {<<: *paper, waveform: pmcw, samples: 31, chirps: 4, oversample: 2, targets: [2, 5], off_grid: 0.7, pairs: 0.0, varies: chirp, snr: [5, 20], power_ratio: null}
+  - {<<: *paper, snr: [-2, 4]}
