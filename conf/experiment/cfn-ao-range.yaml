@@ -22,3 +22,10 @@ trials: 1000
 batch_size: 1000
 models:
   classical-cut: null
+  # Where the network's training starts: Chebyshev's four steps for curvatures from 0.08 to 1.
+  cycle:
+    _target_: unfold.CFNAO
+    mode: unfolded
+    preset: classical
+    layers: 24
+    relaxation: [1.0, 1.04, 8.69, 1.4, 2.75, 1.04, 8.69, 1.4, 2.75, 1.04, 8.69, 1.4, 2.75, 1.04, 8.69, 1.4, 2.75, 1.04, 8.69, 1.4, 2.75, 1.04, 8.69, 1.4]

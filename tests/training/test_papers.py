@@ -56,6 +56,24 @@ def test_learned_cfn_ao_is_as_right_as_classical_mode_in_fewer_steps(target):
     assert ours["steps"] < 0.7 * classical["steps"]
 
 
+def test_learned_cfn_ao_converges_at_the_edge_of_the_stations():
+    network = unfold.load("cfn-ao-paper")
+    scene = scenes.BistaticScene(target=(800, 0), noise="exponential", sigma=100)
+    ours, classical = (
+        scores(s, scene, position_metrics, 300) for s in (network, variant(network, "classical"))
+    )
+    assert ours["rmse"] < 1.1 * classical["rmse"]
+
+
+def test_the_long_steps_of_learned_cfn_ao_do_not_run_away_far_from_the_stations():
+    scene = scenes.BistaticScene(target=None, extent=1800, noise="exponential", sigma=300)
+    ours, earlier = (
+        scores(unfold.load(name), scene, position_metrics, 300)["rmse"]
+        for name in ("cfn-ao-paper", "cfn-ao-paper@6f3f318")
+    )
+    assert ours < earlier
+
+
 def test_learned_rocs_improves_with_its_layers_and_beats_the_longer_one_of_6f3f318():
     batch = scenes.SparseScene(300, 500, shared_matrix=True).sample(96, 5)
     ours, earlier = (
