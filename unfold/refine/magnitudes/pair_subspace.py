@@ -22,8 +22,8 @@ from unfold.physics.arrays import DualULA
 from unfold.refine.gauss_newton import Dense, Model, Step, take_step
 from unfold.refine.magnitudes.pair_scores import coarse_grid, pair_scores
 
-# Seed pairs, and for each the third sources tried: the mirror image fits almost as well.
-PAIRS, THIRDS = 4, 2
+# So many of the best pairs are grown into candidates.
+PAIRS = 4
 # The Gauss-Newton steps on each candidate, their damping, and their longest move in degrees.
 POLISHING_STEPS, DAMPING, REACH = 5, 1e-3, 8.0
 # Added to a pair's energy and to its misfit, so that two angles which merge count as no fit.
@@ -64,8 +64,7 @@ def _candidates(array: DualULA, basis: Tensor, count: int) -> Tensor:
         fits = gather_rows(scores, chosen.flatten(1)).unflatten(1, (-1, known))
         # A newcomer must pair well with every source, so the worst pair counts most.
         joint = (fits.mean(2) + fits.amin(2)).flatten(0, 1)
-        extra = peaks.largest_peaks(joint, THIRDS if known == 2 else 1)
-        chosen = chosen.repeat_interleave(extra.shape[1], 1)
+        extra = peaks.largest_peaks(joint, 1)
         chosen = torch.cat([chosen, extra.view(len(scores), -1, 1)], 2)
     return grid[chosen]
 
