@@ -18,6 +18,7 @@ from unfold.refine.positions.status import with_status
 # Takes a problem, its batch size and whether to keep the history, and iterates to a result.
 Run = Callable[[RangeProblem, int, bool], PositionResult]
 # In nats: the lead that a candidate needs if its own ranges are not clean.
+# With the plain lead, fixes from measured Wi-Fi ranges get worse.
 NOISY_LEAD = 4 * LEAD
 
 
