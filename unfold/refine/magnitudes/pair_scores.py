@@ -34,6 +34,7 @@ def pair_scores(array: DualULA, basis: Tensor) -> Tensor:
     inside = []
     for some_bins, their_shares in zip(bins, shares, strict=True):
         # For each pair, a weighted sum of rows: both spectra, interpolated and added.
+        # Gathering the rows first would make a whole solve up to twice as slow.
         products = embedding_bag(some_bins, rows, mode="sum", per_sample_weights=their_shares)
         inside.append(products.square().view(len(products), len(basis), -1).sum(2))
     by_pair = torch.cat(inside).T.contiguous()
