@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The commands behind docs/results.md. Give the names of some sections, or none for all but
 # `site`, which needs the measured data.
-# Tables and plots go to runs/results. All of it takes about an hour on two cores.
+# Tables and plots go to runs/results. All of it takes about two hours on two cores.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 out=runs/results
@@ -22,7 +22,7 @@ depths() {
 # The same for 1bSLIM, on the demo's short records.
 depths-slim() {
     unfold train solver=slim-paper scene=five-tones scene.five_tones=false scene.samples=64 scene.oversample=3 \
-        'scene.targets=[2,5]' scene.off_grid=0.0 'scene.snr=[5,25]' 'depths=[2,4,8,16]' tuning.rounds=0 \
+        'scene.targets=[2,5]' scene.off_grid=0.0 'scene.snr=[5,25]' 'depths=[2,4,8,16]' tuned=fit tuning.rounds=0 \
         training.epochs=4 training.steps=60 training.batch_size=16 training.validation=384 \
         training.validation_batch=48 output=$out/depths-slim
 }
@@ -80,6 +80,16 @@ on-training-scenes() {
 learning() { on-training-scenes; }
 # With one constant at a time fixed at the single value that is best for it.
 ablations() { on-training-scenes ablate=true 'tuned=${name}-tuned@6f3f318'; }
+
+# One new run from the search, beside the two shipped models that were picked among several.
+retrained() {
+    for model in slim likes; do
+        unfold train solver=$model tuning.steps=12 tuning.rounds=0 tuning.problems=16 ++classical.iterations=2 \
+            output=$out/again-$model
+        MODELS=$model on-training-scenes "+models.again={kind: trained, checkpoint: $out/again-$model}" \
+            "+models.retuned={kind: trained, checkpoint: $out/again-$model/tuned.json}"
+    done
+}
 
 # The twin with ramps that is not shipped, since it is worse on bistatic ranges.
 indoor-ramps() {
@@ -192,7 +202,7 @@ site() {
 
 if [ $# -eq 0 ]; then
     set -- papers ladder-{ros,rocs,rocs-doa,slim,toybar,cfn-ao} layers unseen \
-        learning ablations indoor-ramps directions refined-directions bits images ranges correlated threshold \
+        learning ablations retrained indoor-ramps directions refined-directions bits images ranges correlated threshold \
         ros-figures depths depths-slim rivals-{sparse,directions,magnitudes}
 fi
 for section in "$@"; do $section; done
