@@ -27,3 +27,12 @@ trials: 100
 models:
   classical: {step: 1.0, iterations: 10}
   classical-cut: null
+  # Classical mode's thresholds, with four long steps set by hand.
+  long-steps:
+    _target_: unfold.RoS
+    array: {_target_: unfold.ULA, sensors: 60}
+    mode: unfolded
+    preset: paper-tested
+    layers: 4
+    step: 3.0
+    slope: 2.0

@@ -49,7 +49,11 @@ def test_unrolling_changes_nothing_and_every_constant_learns(name, preset, monke
     )
     CASES[name][1](result, batch.double()).sum().backward()
     assert network.schedule.raw
+    # The hard thresholds of this read-out are for the search to move.
+    searched = ("add_level", "keep_level", "faintest") if preset == "paper-tested" else ()
     for key, raw in network.schedule.raw.items():
+        if key in searched:
+            continue
         assert raw.grad is not None, key
         assert raw.grad.isfinite().all(), key
 

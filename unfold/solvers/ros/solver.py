@@ -135,14 +135,8 @@ class RoS(DirectionFinder[State, RoSResult]):
         "paper": Preset(
             RoSForm(inner_steps=4, candidates=3.0), values={"step": 1.0, "row_softness": 1.0}
         ),
-        # Classical mode in a few long steps. Its thresholds stay: a search would raise them to
-        # avoid a rare false source, and then lose the weaker of many sources.
-        "paper-tested": Preset(
-            RoSForm(inner_steps=2, tested=True),
-            values=TESTED
-            | {"step": 3.0, "slope": 2.0, "magnitude_step": 0.6, "magnitude_slope": 0.85},
-            learn=dict.fromkeys(("zeta", *TESTED), "frozen"),
-        ),
+        # Classical mode in a few long steps. Its thresholds are hard, so only a search moves them.
+        "paper-tested": Preset(RoSForm(inner_steps=2, tested=True), values={"step": 1.0, **TESTED}),
         "network": Preset(NETWORK, network=True),
         "search": Preset(
             SEARCH,
