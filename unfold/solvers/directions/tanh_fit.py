@@ -47,10 +47,10 @@ class Rounds(Form):
         return OUTLIER_CONSTANTS
 
     def outliers(self, misfit: Tensor, previous: Tensor, layer: Layer) -> Tensor:
-        """ROCS (20), which is RoS (42): when a round starts, the misfits ``y - t`` above ε.
+        """ROCS (20), and RoS (42) for μ = 0: when a round starts, the misfits above ε.
 
-        For the misfit ``e`` and the previous ``n``, the papers' test is
-        ``(e + μ n)² / (1 + μ) > ε²``, with ε² as ROCS's gamma, and ``(e + μ n) / (1 + μ)`` is kept.
+        For the misfit ``e = y - t`` and the previous ``n``, ROCS's test is
+        ``(e + μ n)² / (1 + μ) > ε²``, with ε² as its gamma, and ``(e + μ n) / (1 + μ)`` is kept.
         """
         if not self.starts_round(layer.index):
             return previous

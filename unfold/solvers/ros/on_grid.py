@@ -45,7 +45,7 @@ class OnGrid:
         )
 
     def settled(self, before: State, after: State) -> Tensor:
-        """(54), over the last round."""
+        """(54), over the last round, for ``x`` alone: the paper's ``X_a`` has the gain too."""
         return tanh_fit.settled(after.x, after.round_start)
 
     def objective(self, problem: ArrayProblem, state: State, layer: Layer) -> Tensor:

@@ -3,6 +3,7 @@
 The paper's ``T`` is minus the comparator's threshold. Its ``X_a`` is our ``x`` above our ``gain``,
 and its two loops over k and p are one, in which a round of ``P_max`` steps is one k. The
 proximal term of (38) is zero at the point where the gradient is taken, so it does not appear.
+The second stage takes all of its steps, where the paper may stop it by (54).
 """
 
 from collections.abc import Callable
@@ -112,6 +113,6 @@ def waveforms(
         downhill = 2 * layer.step * layer.slope * descent(misfit - outliers, fit)
         x = x + steering.mH @ downhill  # (52a)
         gain = gain - (threshold.conj() * downhill).real.sum(1, keepdim=True)  # (52b)
-    signals = x / gain  # (53)
+    signals = x / gain  # The normalisation before (53).
     has_threshold = (inner(threshold, threshold).flatten() > 0).to(gain.dtype)
     return Waveforms(sines, valid, signals, root(power(signals).mean(2)), has_threshold)
