@@ -54,7 +54,7 @@ def shrinking_scale(problem: RangeProblem, state: State) -> Tensor:
 
 
 def hard_threshold(residuals: Tensor, level: Tensor) -> Tensor:
-    """(28) and (30): the outliers n are the residuals beyond λ. One at exactly λ is kept."""
+    """(28) and (30): the outliers n are the residuals beyond λ. The paper's include λ itself."""
     return torch.where(residuals.abs() > level, residuals, 0)
 
 
