@@ -131,7 +131,7 @@ class Algorithm:
     majorise: Callable[[FrameProblem, Tensor, State, Layer], Majoriser] = majorise
 
     def step(self, radar: Radar, problem: FrameProblem, state: State, layer: Layer) -> State:
-        """Steps 2 to 7."""
+        """Steps 2 to 7. For signs, the problem's ``reference`` is its threshold h."""
         fitted = radar.synthesise(state.beta) - problem.reference * state.eta  # f = B β - η h
         data = self.majorise(problem, fitted, state, layer)  # step 2
         new = self.solve(radar, data, fitted, state, layer)  # steps 3, 5 and 6
