@@ -5,6 +5,8 @@ solver:
   _target_: unfold.ROCS
   sparsity: 5
   preset: paper
+  # The search can raise ε above 2, the largest misfit, and the paper's rule then marks no flip.
+  flagged: disagreements
   layers: 10
   learn: {step: adaptive, slope: adaptive}
 loss: {_target_: unfold.training.losses.sparse_loss, _partial_: true, floor: 0.01}

@@ -131,3 +131,11 @@ def test_the_demo_reports_what_it_measured(tmp_path):
     quoted = float(" ".join(text.split()).split(" dB over")[0].split()[-1])
     assert quoted == pytest.approx(errors["tuned"] - errors["unfolded"], abs=0.15)
     assert (tmp_path / "comparison.png").exists()
+
+
+@pytest.mark.parametrize("name", ["rocs", "rocs-tuned", "rocs-paper", "rocs-paper-tuned"])
+def test_every_shipped_rocs_marks_the_flipped_signs(name):
+    batch = scenes.SparseScene(flips=0.1, shared_matrix=True).sample(20, 1)
+    flipped = batch.inputs["y"] * (batch.truth["x"] @ batch.inputs["matrix"].T) < 0
+    marked = unfold.load(name)(**batch.inputs).flips
+    assert (marked & flipped).sum() > 0.8 * (marked | flipped).sum()
