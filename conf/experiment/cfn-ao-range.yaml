@@ -16,6 +16,7 @@ sweep:
     - {label: anywhere, set: {scene.target: null}}
     - {label: "anywhere, 1000", set: {scene.target: null, scene.sigma: 1000}}
     - {label: "at (800, 0)", set: {scene.target: [800, 0]}}
+    - {label: 3 × 3 stations anywhere, set: {scene.stations: 3, scene.target: null, scene.noise: gaussian, scene.sigma: 10}}
   label: scene
   metrics: [rmse]
 trials: 1000

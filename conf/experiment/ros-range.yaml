@@ -20,6 +20,7 @@ sweep:
     - {label: 7 sources, set: {scene.sources: 7, scene.angles: null, scene.magnitudes: null}}
     - {label: 2.6° apart, set: {scene.sources: 2, scene.angles: [5.1, 7.7], scene.magnitudes: [1, 1], scene.snr: -6}}
     - {label: 10 dB down, set: {scene.sources: 2, scene.magnitudes: [1, 0.316], scene.snr: 6}}
+    - {label: "20 sensors, 0 dB", set: {scene.sensors: 20}}
   label: scene
   metrics: [error_deg, angle_mse_db, magnitude_mse_db, count_right_pct]
 scene: {jitter: 0.5}

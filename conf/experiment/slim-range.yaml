@@ -11,6 +11,7 @@ sweep:
     - {label: 10 dB, set: {scene.snr: 10}}
     - {label: 64 samples, set: {scene.samples: 64}}
     - {label: 256 samples, set: {scene.samples: 256}}
+    - {label: random targets, set: {scene.five_tones: false, scene.samples: 512}}
   label: scene
   metrics: [error_db, amplitude_nmse_db, sidelobe_db]
 trials: 32
